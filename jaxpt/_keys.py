@@ -1,0 +1,36 @@
+"""Accepting JAX keys, and deriving independent streams from them on the host."""
+
+import numbers
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def key_words(key: Any) -> Any:
+    """Return the uint32 words of a new-style key or an old-style `PRNGKey`."""
+    dtype = getattr(key, "dtype", None)
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape != ():
+            raise ValueError(f"expected one key, not keys of shape {key.shape}; pass keys[0]")
+        return jax.random.key_data(key)
+    if dtype == np.uint32 and key.shape in ((2,), (4,)):
+        return key
+    if isinstance(key, numbers.Integral):
+        raise TypeError(f"expected a JAX key, not the integer {key}; pass jax.random.key({key})")
+    raise TypeError(
+        f"the first argument must be a JAX key, such as jax.random.key(0), not {type(key).__name__}"
+    )
+
+
+def derive(key: Any, *path: str | int) -> np.ndarray:
+    """Return an old-style key that is independent for each `path`. Nothing is compiled."""
+    steps = [zlib.crc32(step.encode()) if isinstance(step, str) else step for step in path]
+    entropy = np.asarray(key_words(key)).tolist()
+    return np.random.SeedSequence(entropy, spawn_key=steps).generate_state(2)
+
+
+def generator(key: Any, *path: str | int) -> np.random.Generator:
+    """Return a float64 generator, whose draws do not depend on the device or on x64 mode."""
+    return np.random.default_rng(derive(key, *path))

@@ -1,0 +1,1 @@
+"""Private. Instance files and NetCDF."""

@@ -1,0 +1,162 @@
+"""Saving and loading datasets as NetCDF-4."""
+
+import json
+import numbers
+import warnings
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from jaxpt.io._atomic import PathLike, replacing
+
+FORMAT_VERSION = 1
+# Larger data are written in slabs, and opened lazily.
+LARGE_BYTES = 2**28
+_SLAB_BYTES = 2**25
+# Values that NetCDF has no type for are stored as JSON text, and listed under these names.
+_JSON_ATTRS, _JSON_VALUES = "jaxpt_json_attributes", "jaxpt_json_values"
+
+
+def save(dataset: xr.Dataset, path: PathLike) -> None:
+    """Write `dataset` as NetCDF-4, which plain `xarray.open_dataset` can read.
+
+    The file is replaced all at once, so a failed write leaves the old one whole, and a
+    notebook that has the old one open can go on reading it.
+    """
+    if not isinstance(dataset, xr.Dataset):
+        raise TypeError(f"save takes a Dataset and then a path, not {type(dataset).__name__}")
+    # Encodings left by an earlier load would cut longer strings down to the old width.
+    plain = dataset.drop_encoding()
+    plain.attrs = _encode_attrs(plain.attrs)
+    for name, variable in list(plain.variables.items()):
+        variable.attrs = _encode_attrs(variable.attrs)
+        if variable.dtype.kind in "OU" and not all(map(_is_plain_text, variable.values.flat)):
+            text = np.frompyfunc(_to_json, 1, 1)(variable.values)
+            plain[name] = variable.dims, text, variable.attrs | {_JSON_VALUES: 1}
+            plain = plain.set_coords(list(dataset.coords))
+    large = [
+        name
+        for name, array in plain.data_vars.items()
+        if array.nbytes > _SLAB_BYTES and array.dtype.kind in "iuf"
+    ]
+    with replacing(path) as scratch:
+        plain.drop_vars(large).to_netcdf(scratch, engine="netcdf4", format="NETCDF4")
+        for name in large:
+            _append_in_slabs(scratch, str(name), plain.variables[name])
+
+
+def load(path: PathLike) -> xr.Dataset:
+    """Return a saved dataset. Up to 256 MiB it is read whole; beyond that, on demand."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    try:
+        dataset = xr.open_dataset(file, engine="netcdf4", decode_timedelta=False, cache=False)
+        if dataset.nbytes <= LARGE_BYTES:
+            with dataset:
+                dataset.load()
+    except (OSError, RuntimeError, AttributeError, KeyError, UnicodeError) as error:
+        raise ValueError(f"{path} is damaged, or is not a NetCDF file: {error}") from error
+    version = dataset.attrs.get("format_version", FORMAT_VERSION)
+    if isinstance(version, numbers.Real) and version > FORMAT_VERSION:
+        dataset.close()
+        raise ValueError(
+            f"{path} has the newer format version {version}, and this jaxpt reads up to "
+            f"{FORMAT_VERSION}; upgrade jaxpt"
+        )
+    dataset.attrs = _decode_attrs(dataset.attrs)
+    for name, variable in list(dataset.variables.items()):
+        variable.attrs = _decode_attrs(variable.attrs)
+        if variable.attrs.pop(_JSON_VALUES, 0):
+            values = np.frompyfunc(_from_json, 1, 1)(variable.values)
+            dataset[name] = variable.dims, values, variable.attrs
+    return dataset
+
+
+def _append_in_slabs(path: Path, name: str, variable: xr.Variable) -> None:
+    axis = int(np.argmax(variable.shape))
+    step = max(1, _SLAB_BYTES * variable.shape[axis] // variable.nbytes)
+    with netCDF4.Dataset(path, "a") as file:
+        for dim, size in variable.sizes.items():
+            if dim not in file.dimensions:
+                file.createDimension(str(dim), size)
+        dims = tuple(map(str, variable.dims))
+        stored = file.createVariable(name, variable.dtype, dims, fill_value=False)
+        stored.setncatts(variable.attrs)
+        for start in range(0, variable.shape[axis], step):
+            index = (slice(None),) * axis + (slice(start, start + step),)
+            stored[index] = variable[index].values
+
+
+def _is_plain_text(value: Any) -> bool:
+    return isinstance(value, str) and value.isprintable() and value != ""
+
+
+def _is_native(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1 and value.size > 1 and value.dtype.kind in "iuf"
+    if isinstance(value, numbers.Integral):
+        return not isinstance(value, bool) and -(2**63) <= int(value) < 2**63
+    return isinstance(value, float | np.floating) or (isinstance(value, str) and "\0" not in value)
+
+
+def _encode_attrs(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    others = {name: _to_json(value) for name, value in attrs.items() if not _is_native(value)}
+    return attrs | others | ({_JSON_ATTRS: json.dumps(list(others))} if others else {})
+
+
+def _decode_attrs(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    names = json.loads(attrs.pop(_JSON_ATTRS, "[]"))
+    return {
+        name: _from_json(value) if name in names else _to_python(value)
+        for name, value in attrs.items()
+    }
+
+
+def _to_python(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _to_json(value: Any) -> str:
+    def tagged(item: Any) -> Any:
+        item = _to_python(item)
+        if item is None or isinstance(item, str | int | float):
+            return item
+        if isinstance(item, tuple):
+            return [tagged(part) for part in item]
+        if isinstance(item, list):
+            return {"list": tagged(tuple(item))}
+        if isinstance(item, frozenset):
+            return {"frozenset": sorted(map(tagged, item), key=json.dumps)}
+        if isinstance(item, dict):
+            return {"dict": tagged(tuple(item.items()))}
+        if isinstance(item, bytes):
+            return {"bytes": item.hex()}
+        if isinstance(item, np.ndarray):
+            return {"array": [tagged(item.tolist()), item.dtype.str]}
+        warnings.warn(f"a {type(item).__name__} is saved as text, and loads as text", stacklevel=2)
+        return repr(item)
+
+    return json.dumps(tagged(value))
+
+
+_UNTAG: dict[str, Any] = {
+    "list": list,
+    "frozenset": frozenset,
+    "dict": dict,
+    "bytes": bytes.fromhex,
+    "array": lambda pair: np.array(*pair),
+}
+
+
+def _from_json(text: str) -> Any:
+    def untagged(item: Any) -> Any:
+        if isinstance(item, dict):
+            ((tag, content),) = item.items()
+            return _UNTAG[tag](untagged(content))
+        return tuple(map(untagged, item)) if isinstance(item, list) else item
+
+    return untagged(json.loads(text))

@@ -1,0 +1,1 @@
+"""Private. One sweep of many replicas: dense, sparse and bit-packed, and cluster moves."""

@@ -1,0 +1,56 @@
+"""Random bits: Threefry once per replica and sweep, then a cheap mixer per flip.
+
+Threefry is a permutation of (sweep, replica), so no two sweeps of any replicas share a
+64-bit seed. A draw mixes that seed with a scrambled code for the site. Scrambling means
+that no stream is a shifted copy of another, as it could be with a plain counter.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.random import threefry2x32_p
+
+RNGS = ("mixer", "threefry")
+Seeds = tuple[jax.Array, jax.Array]
+
+_FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
+
+
+def site_codes(sites: Any) -> Any:
+    """Return a distinct scrambled word for each site number; it is zero for −1 alone."""
+    x = (sites + 1).astype(np.uint32)
+    x = (x ^ (x >> 16)) * _FIRST
+    x = (x ^ (x >> 15)) * _SECOND
+    return x ^ (x >> 15)
+
+
+# Codes for the draws that belong to no site.
+SWAP_CODE, PARITY_CODE, *_CLUSTER_CODES = site_codes(np.array([-2, -3, -4, -5]))
+
+
+def sweep_seeds(key: jax.Array, sweep: jax.Array, replica_ids: jax.Array) -> Seeds:
+    """Return each replica's seed for one sweep, from two key words."""
+    words = jnp.broadcast_arrays(key[0], key[1], sweep, replica_ids)
+    first, second = threefry2x32_p.bind(*(word.ravel() for word in words))
+    return first.reshape(replica_ids.shape), second.reshape(replica_ids.shape)
+
+
+def random_bits(rng: str, seeds: Seeds, code: Any) -> jax.Array:
+    first, second = seeds
+    if rng == "threefry":
+        return threefry2x32_p.bind(*jnp.broadcast_arrays(first, second, code, jnp.uint32(0)))[0]
+    x = (first ^ code) * _FIRST
+    x = ((x ^ (x >> 16)) + second) * _SECOND
+    return x ^ (x >> 16)
+
+
+def cluster_seeds(rng: str, seeds: Seeds) -> Seeds:
+    """Return seeds for a second draw per site within one sweep."""
+    return random_bits(rng, seeds, _CLUSTER_CODES[0]), random_bits(rng, seeds, _CLUSTER_CODES[1])
+
+
+def uniform(bits: jax.Array) -> jax.Array:
+    """Return numbers in (0, 1]. Small ones keep 31 bits, so rare events have the right odds."""
+    return ((bits >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31

@@ -1,0 +1,149 @@
+"""Dense couplings: a matrix product gives a block its fields, then its sites flip in turn.
+
+The product is split into the blocks before and after this one. The part before gives each
+bond's final energy for free.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpt._checks import namespace
+from jaxpt.kernels._base import Kernel, Spec, kernel_class, round_up, total
+from jaxpt.kernels._bits import Seeds, site_codes
+from jaxpt.kernels._native import entry, loop, part, row, set_part, stage
+from jaxpt.problems._graph import Graph
+
+_ROWS = 16
+
+
+class Tables(NamedTuple):
+    slot: Any  # (site,)
+    code: Any  # (block, row)
+
+
+class Weights(NamedTuple):
+    couplings: Any  # (block, other block, other row, row)
+    fields: Any  # (block, row)
+
+
+def sites_in_order(sites: int, slots: int, rows: int) -> Tables:
+    site = np.arange(slots, dtype=np.int32)
+    return Tables(site[:sites], site_codes(np.where(site < sites, site, -1)).reshape(-1, rows))
+
+
+def square(graph: Graph, couplings: Any, size: int) -> Any:
+    """Return the symmetric matrix of `couplings`, padded to `size`."""
+    index = tuple(graph.edges.T)
+    upper = namespace(couplings).zeros((size, size), couplings.dtype)
+    if isinstance(upper, np.ndarray):
+        upper[index] = couplings
+    else:
+        upper = upper.at[index].set(couplings)
+    return upper + upper.T
+
+
+def _product(
+    field: jax.Array, column: Callable[[int], jax.Array], spins: Callable[[int], jax.Array]
+) -> jax.Array:
+    """Add a small matrix product. A native loop cannot call a library, and this is as fast."""
+    terms = [column(k)[:, None] * spins(k) for k in range(_ROWS)]
+    return total([field, *terms[::2]]) + total(terms[1::2])
+
+
+@kernel_class
+class Dense(Kernel):
+    """Spins and couplings are float32."""
+
+    @classmethod
+    def build(cls, graph: Graph, couplings: Any, fields: Any, spec: Spec) -> Self:
+        xp = namespace(couplings, fields)
+        size = round_up(max(graph.sites, 1), _ROWS)
+        blocks = size // _ROWS
+        matrix = square(graph, couplings.astype(np.float32), size)
+        matrix = matrix.reshape(blocks, _ROWS, blocks, _ROWS).transpose(0, 2, 3, 1).copy()
+        fields = xp.zeros(graph.sites) if fields is None else fields
+        fields = xp.pad(fields.astype(np.float32), (0, size - graph.sites))
+        weights = Weights(matrix, fields.reshape(blocks, _ROWS))
+        return cls(sites_in_order(graph.sites, size, _ROWS), weights, spec)
+
+    def pack(self, spins: Any) -> Any:
+        by_site = self.to_lanes(spins).T.astype(np.float32)
+        spare = self.tables.code.size - len(by_site)
+        return namespace(spins).pad(by_site, ((0, spare), (0, 0))).ravel()
+
+    def sweep(
+        self, storage: jax.Array, beta: jax.Array, seeds: Seeds
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        serial, lanes = self.spec.serial, self.lanes
+        blocks, width = len(self.tables.code), _ROWS * lanes
+        seeds = stage(serial, lambda: self.seed_lanes(seeds))
+
+        def update(block: jax.Array, carry: Any) -> Any:
+            storage, bonds, flips = carry
+            fields = jnp.broadcast_to(row(self.weights.fields, block)[:, None], (_ROWS, lanes))
+            earlier = self._add_fields(fields, storage, block, 0, block)
+            outside = self._add_fields(earlier, storage, block, block + 1, blocks)
+
+            def visit(site: jax.Array, spins: jax.Array) -> jax.Array:
+                def decide() -> jax.Array:
+                    inside = [
+                        entry(self.weights.couplings, block, block, k, site)
+                        * spins[k * lanes : (k + 1) * lanes]
+                        for k in range(_ROWS)
+                    ]
+                    old = part(spins, site, lanes)
+                    field = total([row(outside, site), *inside[::2]]) + total(inside[1::2])
+                    flip = self.flips(
+                        old * field, beta, seeds, entry(self.tables.code, block, site)
+                    )
+                    return jnp.where(flip, -old, old)
+
+                return set_part(serial, spins, site, stage(serial, decide))
+
+            old = stage(serial, lambda: part(storage, block, width))
+            new = loop(0, _ROWS, visit, old)
+            own = entry(self.weights.couplings, block, block) / 2
+            felt = stage(
+                serial,
+                lambda: _product(
+                    earlier, lambda k: own[k], lambda k: new[k * lanes : (k + 1) * lanes]
+                ),
+            ).ravel()
+            bonds = stage(serial, lambda: bonds + new * felt)
+            flips = stage(serial, lambda: flips + (new != old))
+            return set_part(serial, storage, block, new), bonds, flips
+
+        start = storage, jnp.zeros(width, jnp.float32), jnp.zeros(width, jnp.int32)
+        storage, bonds, flips = loop(0, blocks, update, start)
+        return storage, -self.from_lanes(bonds), self.from_lanes(flips)
+
+    def _add_fields(
+        self, field: jax.Array, storage: jax.Array, block: jax.Array, first: Any, last: Any
+    ) -> jax.Array:
+        """Add the field on `block` from the blocks in [first, last)."""
+        couplings = self.weights.couplings
+        if not self.spec.serial:
+            other = jnp.arange(len(couplings), dtype=jnp.int32)[:, None, None]
+            chosen = jnp.where((first <= other) & (other < last), row(couplings, block), 0)
+            spins = storage.reshape(-1, self.lanes)
+            return field + jnp.dot(
+                chosen.reshape(-1, _ROWS).T, spins, precision=lax.Precision.HIGHEST
+            )
+
+        def add(other: jax.Array, field: jax.Array) -> jax.Array:
+            def multiply() -> jax.Array:
+                spins = storage.reshape(-1, _ROWS, self.lanes)
+                return _product(
+                    field,
+                    lambda k: entry(couplings, block, other, k),
+                    lambda k: entry(spins, other, k),
+                )
+
+            return stage(True, multiply)
+
+        return loop(first, last, add, field)

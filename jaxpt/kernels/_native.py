@@ -1,0 +1,89 @@
+"""Compiling a loop into one CPU function.
+
+XLA's CPU runtime dispatches each operation on its own, which costs more than updating a few
+sites does. A call marked `xla_cpu_small_call` is instead compiled, loops included, into a
+single function. The marks are hints: a compiler that ignores them gives the same numbers.
+
+Four rules make such code fast:
+
+- A `stage` has one output, since XLA would repeat its work for each.
+- A cheap operation runs along 128 or more elements, since LLVM makes a shorter loop scalar.
+- A stage may split an axis but never merges two, which costs a division per element.
+- Nothing inside sorts, scatters or calls a library.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# A native loop runs on one thread, and updates its arrays in place.
+COMPILER_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+def native(function: Callable[..., Any], *args: Any) -> Any:
+    """Return `function(*args)`, as one CPU function. Compile with `COMPILER_OPTIONS`.
+
+    `function` must get every traced value through `args`, and none of them may be empty.
+    """
+
+    def using_every_argument(*args: Any) -> Any:
+        # XLA in JAX 0.10 aborts the process if such a call has an unused parameter.
+        return function(*args), [leaf.ravel()[:1] for leaf in jax.tree.leaves(args)]
+
+    outputs = jax.jit(using_every_argument)(*args)
+    outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(outputs)[0]
+
+
+def stage(serial: bool, function: Callable[[], Any]) -> Any:
+    """Return `function()`, computed once and stored rather than fused into its users."""
+    if not serial:
+        return function()
+    return set_xla_metadata(jax.jit(function)(), inlineable="false")
+
+
+def row(array: jax.Array, index: Any) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+def part(flat: jax.Array, index: Any, width: int) -> jax.Array:
+    return lax.dynamic_slice(flat, [index * width], [width], allow_negative_indices=False)
+
+
+def set_part(serial: bool, flat: jax.Array, index: Any, value: jax.Array) -> jax.Array:
+    """Overwrite in place. Whatever read `flat` must feed `value`, or XLA copies the array."""
+    value = value.ravel()
+    start = [index * len(value)]
+    return stage(
+        serial, lambda: lax.dynamic_update_slice(flat, value, start, allow_negative_indices=False)
+    )
+
+
+def entry(array: jax.Array, *index: Any) -> jax.Array:
+    """Return `array[index]` as one slice, which fuses where a slice of a slice would be copied."""
+    rest = array.shape[len(index) :]
+    starts = [lax.convert_element_type(i, "int32") for i in (*index, *[0] * len(rest))]
+    sizes = (1,) * len(index) + rest
+    return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
+
+
+def rows(array: jax.Array, indices: jax.Array) -> jax.Array:
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def loop(start: Any, stop: Any, body: Callable[[Any, Any], Any], carry: Any) -> Any:
+    """`lax.fori_loop` with an int32 counter, whether or not x64 is on."""
+    start, stop = (lax.convert_element_type(end, "int32") for end in (start, stop))
+    return lax.while_loop(
+        lambda state: state[0] < stop,
+        lambda state: (state[0] + 1, body(*state)),
+        (start, carry),
+    )[1]

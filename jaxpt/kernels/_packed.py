@@ -1,0 +1,224 @@
+"""Sparse ±1 couplings: 32 chains to a word, one word for each site and rung.
+
+A set bit is a negative spin or coupling. Bit-sliced adders count each site's broken bonds,
+which picks one of a few flip probabilities. Every chain compares it with random digits of
+its own, most significant first. After `_DIGITS` digits one chain in 1,024 is still tied;
+ties take a fresh 31-bit number each, up to `_TIE_ROUNDS` to a word. Further ties (3 words
+in 10⁸) reuse the last number, so every single flip has its exact probability.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpt._checks import namespace
+from jaxpt.kernels._acceptance import flip_probability
+from jaxpt.kernels._base import Kernel, Spec, kernel_class, round_up
+from jaxpt.kernels._bits import Seeds, random_bits, site_codes
+from jaxpt.kernels._bitslice import (
+    BIT,
+    COUNTED_ROWS,
+    binary_sum,
+    count_bits,
+    look_up,
+    select,
+    to_spins,
+    to_words,
+)
+from jaxpt.kernels._colouring import accelerator_rows, colour, cut_into_blocks, rank_within
+from jaxpt.kernels._native import entry, loop, part, row, rows, set_part, stage
+from jaxpt.problems._graph import Graph
+
+CHAINS = 32
+MAX_DEGREE = 8
+_DIGITS, _TIE_ROUNDS = 10, 3
+_SERIAL_ROWS = 8
+_ONES = np.uint32(0xFFFFFFFF)
+
+
+class Tables(NamedTuple):
+    site: Any  # (block, row)
+    slot: Any  # (site,)
+    code: Any  # (block, row)
+    degree: Any  # (block,)
+    neighbour: Any  # (block, degree, row): slots; a missing neighbour is the site itself
+    ends: Any  # (step, 3, 2, row): the slots of each bond, in threes
+    bonds: Any  # ()
+
+
+class Weights(NamedTuple):
+    neighbour: Any  # signs, like `Tables.neighbour`
+    bond: Any  # signs (step, 3, row)
+
+
+def _in_steps(bonds: np.ndarray, slots: int, serial: bool) -> np.ndarray:
+    """Shape a list of bonds for counting: many small steps on a CPU, else a single one."""
+    length = round_up(max(-(-len(bonds) // 3), slots), COUNTED_ROWS)
+    padded = np.pad(bonds, (0, 3 * length - len(bonds)))
+    return padded.reshape(length // COUNTED_ROWS if serial else 1, 3, -1)
+
+
+@functools.lru_cache(maxsize=8)
+def _lay_out(graph: Graph, serial: bool) -> tuple[Tables, np.ndarray]:
+    """Return the tables, and the edge behind each neighbour (−1 for none)."""
+    group = colour(graph) * (MAX_DEGREE + 1) + graph.degrees
+    size = _SERIAL_ROWS if serial else accelerator_rows(group)
+    site, slot = cut_into_blocks(group, size)
+    owner, other = graph.edges.T.ravel(), graph.edges.T[::-1].ravel()
+    index = slot[owner] // size, rank_within(owner), slot[owner] % size
+    own_slot = np.arange(site.size, dtype=np.int32).reshape(-1, 1, size)
+    neighbour = np.repeat(own_slot, graph.degrees.max(initial=1), axis=1)
+    neighbour[index] = slot[other]
+    edge = np.full(neighbour.shape, -1, np.int32)
+    edge[index] = np.tile(np.arange(len(graph.edges)), 2)
+    degree = np.append(graph.degrees, 0)[site[:, 0]].astype(np.int32)
+    ends = np.stack([_in_steps(slot[end], site.size, serial) for end in graph.edges.T], axis=2)
+    bonds = np.int32(len(graph.edges))
+    return Tables(
+        site,
+        slot,
+        site_codes(site),
+        degree,
+        neighbour.astype(np.uint32),
+        ends.astype(np.uint32),
+        bonds,
+    ), edge
+
+
+@kernel_class
+class Packed(Kernel):
+    """The chains may be different instances, but they share one ladder."""
+
+    @classmethod
+    def build(cls, graph: Graph, couplings: Any, fields: Any, spec: Spec) -> Self:
+        """`couplings` has the shape (chain, edge)."""
+        tables, edge = _lay_out(graph, spec.serial)
+        signs = to_words(couplings < 0)
+        weights = Weights(
+            np.append(signs, np.uint32(0))[edge], _in_steps(signs, tables.site.size, spec.serial)
+        )
+        return cls(tables, weights, spec)
+
+    @property
+    def lanes(self) -> int:
+        return round_up(self.spec.rungs, 16)
+
+    def pad_rungs(self, array: Any) -> Any:
+        spare = self.lanes - self.spec.rungs
+        return namespace(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)])
+
+    def pack(self, spins: Any) -> Any:
+        words = namespace(spins).pad(self.pad_rungs(to_words(spins < 0).T), ((0, 1), (0, 0)))
+        return words[self.tables.site].ravel()
+
+    def spins_at(self, storage: Any, rung: Any) -> Any:
+        return to_spins(self.read(storage, rung), BIT[:, None, None])
+
+    def mask_lanes(self, mask: jax.Array) -> jax.Array:
+        return self.pad_rungs(to_words(mask))
+
+    def choose(self, mask: jax.Array, taken: jax.Array, kept: jax.Array) -> jax.Array:
+        return select(mask, taken, kept)
+
+    def rates(self, beta: jax.Array) -> jax.Array:
+        """Return (degree, digit, broken bonds, lane): each digit as a mask, then the rest."""
+        count = np.arange(self.tables.neighbour.shape[1] + 1, dtype=np.float32)
+        aligned = count[:, None, None] - 2 * count[:, None]
+        chance = flip_probability(self.spec.update, aligned * self.pad_rungs(beta[0]))
+        scaled = jnp.minimum(chance, 1) * 2**_DIGITS
+        head = jnp.minimum(jnp.floor(scaled), 2**_DIGITS - 1)
+        shift = np.arange(_DIGITS, dtype=np.uint32)[::-1, None, None]
+        digits = -((head.astype(jnp.uint32)[:, None] >> shift) & 1)
+        rest = ((scaled - head) * 2.0**31).astype(jnp.uint32)
+        return jnp.concatenate([digits, rest[:, None]], axis=1)
+
+    def sweep(
+        self, old: jax.Array, rates: jax.Array, seeds: Seeds
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        tables, serial = self.tables, self.spec.serial
+        # Each draw for a word takes the seed of another of its 32 replicas.
+        first, second = stage(
+            serial, lambda: [self.pad_rungs(s[: _DIGITS + _TIE_ROUNDS]) for s in seeds]
+        )
+
+        flat_rates, size = rates.ravel(), rates.size // len(rates)
+
+        def update(block: jax.Array, storage: jax.Array) -> jax.Array:
+            thresholds = stage(serial, lambda: part(flat_rates, row(tables.degree, block), size))
+            thresholds = thresholds.reshape(rates.shape[1:])
+
+            def decide() -> jax.Array:
+                spins = row(storage.reshape(len(tables.site), -1, self.lanes), block)
+                broken = [
+                    spins
+                    ^ rows(storage.reshape(-1, self.lanes), entry(tables.neighbour, block, k))
+                    ^ entry(self.weights.neighbour, block, k)[:, None]
+                    for k in range(tables.neighbour.shape[1])
+                ]
+                code = row(tables.code, block)[:, None]
+                flip = self._accepted(
+                    binary_sum(broken),
+                    thresholds,
+                    lambda draw: random_bits(self.spec.rng, (first[draw], second[draw]), code),
+                )
+                return jnp.where(code != 0, spins ^ flip, spins)
+
+            return set_part(serial, storage, block, stage(serial, decide))
+
+        new = loop(1, len(tables.site), update, old)
+        return new, *self._measure(old, new)
+
+    @staticmethod
+    def _accepted(
+        count: list[jax.Array],
+        thresholds: jax.Array,
+        draw: Callable[[int], jax.Array],
+    ) -> jax.Array:
+        accepted, tied = jnp.uint32(0), jnp.uint32(_ONES)
+        levels = range(thresholds.shape[1])
+        rests = [thresholds[_DIGITS, n] for n in levels]
+        for digit in range(_DIGITS):
+            # A random word says where the chain's digit differs from the threshold's.
+            differs = draw(digit)
+            accepted |= tied & differs & look_up(count, [thresholds[digit, n] for n in levels])
+            tied &= ~differs
+        for turn in range(_TIE_ROUNDS):
+            number = draw(_DIGITS + turn) >> 1
+            below = [jnp.where(number < rest, _ONES, np.uint32(0)) for rest in rests]
+            chosen = tied & -tied if turn < _TIE_ROUNDS - 1 else tied
+            accepted |= chosen & look_up(count, below)
+            tied ^= chosen
+        return accepted
+
+    def _measure(self, old: jax.Array, new: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the energies and flip counts, without unpacking any word."""
+        ends, serial = self.tables.ends, self.spec.serial
+        width = ends.shape[-1] * self.lanes
+        changed = stage(serial, lambda: old ^ new)
+        spare = jnp.zeros(len(ends) * width - len(old), jnp.uint32)
+        changed = stage(serial, lambda: jnp.concatenate([changed, spare]))
+
+        def add_step(step: jax.Array, counts: jax.Array) -> jax.Array:
+            def digit(place: int) -> jax.Array:
+                spins = new.reshape(-1, self.lanes)
+                broken = [
+                    rows(spins, entry(ends, step, k, 0))
+                    ^ rows(spins, entry(ends, step, k, 1))
+                    ^ entry(self.weights.bond, step, k)[:, None]
+                    for k in range(3)
+                ]
+                return binary_sum(broken)[place]
+
+            lists = [stage(serial, functools.partial(digit, place)).ravel() for place in (0, 1)]
+            lists.append(stage(serial, lambda: part(changed, step, width)))
+            found = count_bits(serial, lists, self.lanes)
+            return stage(serial, lambda: counts + found)
+
+        counts = loop(0, len(ends), add_step, jnp.zeros(CHAINS * 3 * self.lanes, jnp.uint32))
+        counts = counts.reshape(CHAINS, 3, self.lanes)[..., : self.spec.rungs].astype(jnp.int32)
+        energy = 2 * (counts[:, 0] + 2 * counts[:, 1]) - self.tables.bonds
+        return energy.astype(jnp.float32), counts[:, 2].astype(jnp.float32)

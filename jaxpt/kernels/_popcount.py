@@ -1,0 +1,111 @@
+"""Complete graphs with ±1 couplings: 32 sites to a word, fields by XOR and popcount.
+
+A set bit is a negative spin or coupling, so the popcount of their XOR counts the negative
+terms of a field.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpt._checks import namespace
+from jaxpt.kernels._base import Kernel, Spec, kernel_class, round_up, total
+from jaxpt.kernels._bits import Seeds
+from jaxpt.kernels._bitslice import to_spins, to_words
+from jaxpt.kernels._dense import sites_in_order, square
+from jaxpt.kernels._native import entry, loop, part, row, set_part, stage
+from jaxpt.problems._graph import Graph
+
+# One word holds two counts, each in 16 bits, and energies must be exact in int32.
+MAX_SITES = 2**15
+_WORDS_PER_STEP = 8
+
+
+def _count(words: jax.Array) -> jax.Array:
+    return lax.population_count(words).astype(jnp.int32)
+
+
+@kernel_class
+class Popcount(Kernel):
+    """`weights` holds the signs of the couplings as (word, other word, site in word)."""
+
+    @classmethod
+    def build(cls, graph: Graph, couplings: Any, fields: Any, spec: Spec) -> Self:
+        size = round_up(max(graph.sites, 1), 32 * _WORDS_PER_STEP)
+        negative = square(graph, couplings < 0, size)
+        words = np.packbits(negative, axis=1, bitorder="little").view("<u4")
+        signs = words.reshape(size // 32, 32, -1).transpose(0, 2, 1).copy()
+        return cls(sites_in_order(graph.sites, size, 32), signs, spec)
+
+    @property
+    def block_rows(self) -> int:
+        return _WORDS_PER_STEP
+
+    def pack(self, spins: Any) -> Any:
+        negative = self.to_lanes(spins).T < 0
+        spare = self.tables.code.size - len(negative)
+        padded = namespace(spins).pad(negative, ((0, spare), (0, 0)))
+        return to_words(padded.reshape(-1, 32, self.lanes).swapaxes(0, 1)).ravel()
+
+    def read(self, storage: Any, lane: Any) -> Any:
+        slot = self.tables.slot
+        words = storage.reshape(-1, self.lanes)[slot >> 5, lane[..., None]]
+        return to_spins(words, (slot & 31).astype(np.uint32))
+
+    def sweep(
+        self, storage: jax.Array, beta: jax.Array, seeds: Seeds
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        serial, sites = self.spec.serial, len(self.tables.slot)
+        seeds = stage(serial, lambda: self.seed_lanes(seeds))
+
+        def update(word: jax.Array, carry: Any) -> Any:
+            words, energy, flips = carry
+            outside = self._count_outside(words, word)
+
+            def visit(site: jax.Array, spins: jax.Array) -> jax.Array:
+                bit = jnp.uint32(1) << site.astype(jnp.uint32)
+                counts = row(outside, site)
+                inside = _count((spins ^ entry(self.weights, word, word, site)) & ~bit)
+                field = sites - 1 - 2 * ((counts >> 16) + (counts & 0xFFFF) + inside)
+                aligned = jnp.where(spins & bit != 0, -field, field)
+                flip = self.flips(aligned, beta, seeds, entry(self.tables.code, word, site))
+                return jnp.where(flip, spins ^ bit, spins)
+
+            old = stage(serial, lambda: part(words, word, self.lanes))
+            new = loop(0, jnp.minimum(32, sites - 32 * word), visit, old)
+
+            def add_earlier_bonds() -> jax.Array:
+                bit = lax.iota(jnp.uint32, 32)[:, None]
+                site = 32 * word + bit.astype(jnp.int32)
+                below = (jnp.uint32(1) << bit) - 1
+                inside = _count((new ^ entry(self.weights, word, word)[:, None]) & below)
+                field = site - 2 * ((outside >> 16) + inside)
+                aligned = jnp.where((new >> bit) & 1 != 0, -field, field)
+                return energy - jnp.where(site < sites, aligned, 0)
+
+            flips = stage(serial, lambda: flips + _count(new ^ old))
+            return set_part(serial, words, word, new), stage(serial, add_earlier_bonds), flips
+
+        zeros = jnp.zeros((32, self.lanes), jnp.int32)
+        start = storage, zeros, zeros[0]
+        words, energy, flips = loop(0, -(-sites // 32), update, start)
+        return words, self.from_lanes(energy), self.from_lanes(flips)
+
+    def _count_outside(self, words: jax.Array, word: jax.Array) -> jax.Array:
+        """Count negative terms from other words: earlier ones in the high half, later in the low."""
+
+        def add(step: jax.Array, counts: jax.Array) -> jax.Array:
+            def term(other: jax.Array) -> jax.Array:
+                place = jnp.where(other < word, jnp.int32(1 << 16), jnp.int32(other > word))
+                return place * _count(
+                    part(words, other, self.lanes) ^ entry(self.weights, word, other)[:, None]
+                )
+
+            others = [step * _WORDS_PER_STEP + k for k in range(_WORDS_PER_STEP)]
+            return stage(self.spec.serial, lambda: total([counts, *map(term, others)]))
+
+        steps = len(self.weights) // _WORDS_PER_STEP
+        return loop(0, steps, add, jnp.zeros((32, self.lanes), jnp.int32))

@@ -1,0 +1,155 @@
+"""Any graph: blocks of sites of one colour, with memory in proportion to the edges.
+
+A block gathers its neighbours in steps of fixed width, first those that this sweep has
+already updated and then the rest. The first part gives each bond's final energy for free.
+"""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpt._checks import namespace
+from jaxpt.kernels._base import Kernel, Spec, kernel_class, round_up, total
+from jaxpt.kernels._bits import Seeds, site_codes
+from jaxpt.kernels._colouring import accelerator_rows, colour, cut_into_blocks, rank_within
+from jaxpt.kernels._native import entry, loop, part, row, rows, set_part, stage
+from jaxpt.problems._graph import Graph
+
+_SERIAL_ROWS = 4
+_STEP_WIDTHS = (4, 6, 8, 12)
+_STEP_OVERHEAD = 2  # in neighbours
+
+
+class Tables(NamedTuple):
+    site: Any  # (block, row)
+    slot: Any  # (site,)
+    code: Any  # (block, row)
+    neighbour: Any  # (step, width, row): slots
+    steps: Any  # (2 × block + 1,): where each block's earlier and later neighbours start
+    blocks: Any  # (): how many blocks are in use
+    has_fields: Any  # ()
+
+
+def _grow(array: np.ndarray, fill: int) -> np.ndarray:
+    """Pad to one of a few lengths, so that similar graphs share their compiled code."""
+    length = round_up(len(array), max(8, 2 ** (len(array).bit_length() - 4)))
+    padding = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return np.pad(array, padding, constant_values=fill)
+
+
+@functools.lru_cache(maxsize=8)
+def _lay_out(graph: Graph, with_fields: bool, serial: bool) -> tuple[Tables, np.ndarray]:
+    """Return the tables, and which of (couplings, fields, 0) weighs each neighbour."""
+    sites, edges = graph.sites, len(graph.edges)
+    colours = colour(graph)
+    # A field is a bond to slot 0, written here as site −1.
+    fielded = np.arange(sites if with_fields else 0)
+    owner = np.concatenate([*graph.edges.T, fielded])
+    other = np.concatenate([*graph.edges.T[::-1], np.full_like(fielded, -1)])
+    source = np.concatenate([np.arange(edges), np.arange(edges), edges + fielded])
+    is_later = (other >= 0) & (colours[other] > colours[owner])
+    counts = np.bincount(2 * owner + is_later, minlength=2 * sites).reshape(sites, 2)
+    width = min(_STEP_WIDTHS, key=lambda w: (-(-counts // w)).sum() * (w + _STEP_OVERHEAD))
+    needed = -(-counts // width)
+
+    size = _SERIAL_ROWS if serial else accelerator_rows(colours)
+    while True:
+        site, slot = cut_into_blocks(colours, size, needed[:, 0], needed[:, 1])
+        steps = np.vstack([needed, [0, 0]])[site].max(axis=1).ravel()
+        # A hub pads every site of its block, so wide blocks may not suit the graph.
+        if size <= _SERIAL_ROWS or steps.sum() * size <= 4 * needed.sum():
+            break
+        size //= 2
+    starts = np.concatenate([[0], np.cumsum(steps)])
+
+    block, position = np.divmod(slot[owner], size)
+    step, column = np.divmod(rank_within(2 * owner + is_later), width)
+    index = starts[2 * block + is_later] + step, column, position
+    neighbour = np.zeros((starts[-1] + 1, width, size), np.uint32)
+    neighbour[index] = np.append(slot, 0)[other]
+    weight = np.full(neighbour.shape, -1, np.int32)
+    weight[index] = source
+    grown = _grow(site, -1)
+    starts = np.pad(starts, (0, 2 * (len(grown) - len(site))), "edge").astype(np.int32)
+    tables = Tables(
+        grown,
+        slot,
+        site_codes(grown),
+        _grow(neighbour, 0),
+        starts,
+        np.int32(len(site)),
+        np.bool_(with_fields),
+    )
+    return tables, _grow(weight, -1)
+
+
+@kernel_class
+class Sparse(Kernel):
+    """Spins are int8. Fields are summed in the type of the couplings, int16 or float32."""
+
+    @classmethod
+    def build(cls, graph: Graph, couplings: Any, fields: Any, spec: Spec) -> Self:
+        xp = namespace(couplings, fields)
+        tables, source = _lay_out(graph, fields is not None, spec.serial)
+        parts = [couplings, *([] if fields is None else [fields]), xp.zeros(1, couplings.dtype)]
+        return cls(tables, xp.concatenate(parts)[source], spec)
+
+    def pack(self, spins: Any) -> Any:
+        xp = namespace(spins, self.tables)
+        by_site = xp.concatenate([self.to_lanes(spins).T, np.ones((1, self.lanes), np.int8)])
+        return by_site[self.tables.site].ravel()
+
+    def sweep(
+        self, storage: jax.Array, beta: jax.Array, seeds: Seeds
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        tables, serial = self.tables, self.spec.serial
+        shape = tables.code.shape[1], self.lanes
+        width = shape[0] * shape[1]
+        seeds = stage(serial, lambda: self.seed_lanes(seeds))
+        wide = jnp.int32 if self.weights.dtype == jnp.int16 else jnp.float32
+
+        def update(block: jax.Array, carry: Any) -> Any:
+            storage, bonds, flips = carry
+            earlier = self.add_fields(jnp.zeros(shape, self.weights.dtype), storage, 2 * block)
+            field = self.add_fields(earlier, storage, 2 * block + 1)
+
+            before = stage(serial, lambda: part(storage, block, width))
+
+            def decide() -> jax.Array:
+                old = before.reshape(shape)
+                code = row(tables.code, block)[:, None]
+                flip = self.flips(jnp.where(old > 0, field, -field), beta, seeds, code)
+                return jnp.where(flip, -old, old)
+
+            new = stage(serial, decide).ravel()
+            felt = earlier.ravel()
+            bonds = stage(serial, lambda: bonds + (new * felt).astype(wide))
+            flips = stage(serial, lambda: flips + (new != before))
+            return set_part(serial, storage, block, new), bonds, flips
+
+        start = storage, jnp.zeros(width, wide), jnp.zeros(width, jnp.int32)
+        storage, bonds, flips = loop(1, tables.blocks, update, start)
+        return storage, -self.from_lanes(bonds), self.from_lanes(flips)
+
+    def add_fields(
+        self, field: jax.Array, storage: jax.Array, half: jax.Array, halves: int = 1
+    ) -> jax.Array:
+        """Add the field on one block from its earlier neighbours, its later ones, or both."""
+        neighbour = self.tables.neighbour
+
+        def add(step: jax.Array, field: jax.Array) -> jax.Array:
+            def gather() -> jax.Array:
+                spins = storage.reshape(-1, self.lanes)
+                terms = [
+                    entry(self.weights, step, k)[:, None] * rows(spins, entry(neighbour, step, k))
+                    for k in range(neighbour.shape[1])
+                ]
+                return field + total(terms)
+
+            return stage(self.spec.serial, gather)
+
+        first, last = row(self.tables.steps, half), row(self.tables.steps, half + halves)
+        return loop(first, last, add, field)

@@ -1,0 +1,210 @@
+"""The `Problem` pytree."""
+
+import dataclasses
+import hashlib
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpt._checks import is_traced, namespace, require_memory, spin_array
+from jaxpt.problems._graph import Graph
+
+# Evaluating many states goes in slabs, so that temporaries stay near this many numbers.
+_SLAB = 1 << 22
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """H(s) = −Σ_{i<j} J_ij s_i s_j − Σ h_i s_i + offset, for one instance or a batch.
+
+    Make one with `jaxpt.ising`, `qubo`, `maxcut`, `read` or `jaxpt.problems`. It is a pytree
+    whose graph is static and whose leaves are the user's own float64 coefficients, so that
+    objectives suffer no rounding from the conversion to spins. A batch shares one graph,
+    and `problem[i]` selects from it.
+    """
+
+    _quadratic: Any  # (..., edge)
+    _linear: Any  # (..., site)
+    _constant: Any  # (...)
+    _graph: Graph = dataclasses.field(metadata={"static": True})
+    kind: str = dataclasses.field(metadata={"static": True})
+    _planted: Any = None  # (..., site); floats, so that jax.grad accepts the whole pytree
+
+    @property
+    def sites(self) -> int:
+        """The number of spins."""
+        return self._graph.sites
+
+    @property
+    def instances(self) -> int | None:
+        """The size of the batch, or None for a single problem."""
+        return self._linear.shape[0] if self._linear.ndim > 1 else None
+
+    @property
+    def labels(self) -> Sequence[Hashable]:
+        """The user's name for each site, in the order that states use."""
+        return self._graph.labels
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The positions (i, j) of each interacting pair, with i < j."""
+        return self._graph.edges
+
+    @property
+    def couplings(self) -> Any:
+        """J_ij for each row of `edges`."""
+        return self._quadratic * {"ising": 1.0, "maxcut": -1.0, "qubo": -0.25}[self.kind]
+
+    @property
+    def fields(self) -> Any:
+        """h_i for each site."""
+        if self.kind != "qubo":
+            return self._linear
+        return -self._linear / 2 - self._sum_at_sites(self._quadratic) / 4
+
+    @property
+    def offset(self) -> Any:
+        """The constant in H."""
+        if self.kind != "qubo":
+            return self._constant
+        return self._constant + self._linear.sum(-1) / 2 + self._quadratic.sum(-1) / 4
+
+    @property
+    def planted_state(self) -> Any:
+        """A ground state known by construction, or None."""
+        return None if self._planted is None else self._planted.astype(np.int8)
+
+    @property
+    def ground_energy(self) -> Any:
+        """The energy of `planted_state`, or None."""
+        return None if self._planted is None else self.energy(self._planted)
+
+    def matrix(self) -> Any:
+        """Return J as a dense symmetric array with a zero diagonal."""
+        shape = (*self._linear.shape, self.sites)
+        require_memory(16 * math.prod(shape), f"a dense matrix of shape {shape}")
+        index = (..., *self.edges.T)
+        upper = namespace(self).zeros(shape)
+        if is_traced(self):
+            upper = upper.at[index].set(self.couplings)
+        else:
+            upper[index] = self.couplings
+        return upper + upper.swapaxes(-1, -2)
+
+    def energy(self, spins: Any) -> Any:
+        """Return H for ±1 `spins` of shape (..., site); in float64 unless traced.
+
+        For a batch, the first axis of `spins` is the instance, unless `spins` is one state.
+        """
+        value = self.objective(spins)
+        return self._to_energy(value) if self.kind == "maxcut" else value
+
+    def objective(self, spins: Any) -> Any:
+        """Return the cut weight, the QUBO value at x = (s + 1) / 2, or H."""
+        xp = namespace(self, spins)
+        spins = spin_array("spins", spins, self.sites)
+        if self.instances is None:
+            return self._evaluate(spins)
+        if spins.ndim == 1 or len(spins) == 1:
+            spins = xp.broadcast_to(spins, (self.instances, *xp.atleast_2d(spins).shape[1:]))
+        if len(spins) != self.instances:
+            raise ValueError(
+                f"spins has shape {spins.shape}; its first axis must be the "
+                f"{self.instances} instances"
+            )
+        if xp is not np:
+            return jax.vmap(Problem._evaluate)(self, spins)
+        return np.stack([one._evaluate(state) for one, state in zip(self, spins, strict=True)])
+
+    def __getitem__(self, index: Any) -> "Problem":
+        if self.instances is None:
+            raise TypeError("this problem is a single instance, not a batch")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __iter__(self) -> Iterator["Problem"]:
+        return (self[i] for i in range(self.instances or 1))
+
+    def __repr__(self) -> str:
+        batch = "" if np.ndim(self._linear) < 2 else f"{self.instances} instances, "
+        parts = [f"{self.kind}, {batch}{self.sites} sites, {len(self.edges)} pairs"]
+        if all(
+            isinstance(leaf, np.ndarray | jax.Array) for leaf in (self._linear, self._quadratic)
+        ):
+            for name, values in (("J", self.couplings), ("h", self.fields)):
+                if not is_traced(values) and values.any():
+                    parts.append(f"{name} in [{values.min() + 0:.4g}, {values.max() + 0:.4g}]")
+        if self._planted is not None:
+            parts.append("planted")
+        return f"Problem({', '.join(parts)})"
+
+    def _evaluate(self, spins: Any) -> Any:
+        xp = namespace(self, spins)
+        quadratic, linear = xp.asarray(self._quadratic, float), xp.asarray(self._linear, float)
+        first, second = self.edges.T
+
+        def value(states: Any) -> Any:
+            x = (states + 1) // 2 if self.kind == "qubo" else states
+            pairs = xp.take(x, first, axis=-1) * xp.take(x, second, axis=-1)
+            if self.kind == "maxcut":
+                return ((1 - pairs) // 2 * quadratic).sum(-1)
+            total = (pairs * quadratic).sum(-1) + (x * linear).sum(-1)
+            return xp.asarray(self._constant, float) + (total if self.kind == "qubo" else -total)
+
+        count = math.prod(spins.shape[:-1])
+        slabs = min(count, count * len(first) // _SLAB)
+        if xp is not np or slabs < 2:
+            return value(spins)
+        parts = np.array_split(spins.reshape(count, self.sites), slabs)
+        return np.concatenate([value(part) for part in parts]).reshape(spins.shape[:-1])
+
+    def _to_energy(self, objective: Any) -> Any:
+        """Convert from the user's terms. For a batch, the first axis is the instance."""
+        if self.kind != "maxcut":
+            return objective
+        total = namespace(self).asarray(self._quadratic, float).sum(-1)
+        extra_axes = (1,) * (np.ndim(objective) - total.ndim)
+        return total.reshape(total.shape + extra_axes) - 2 * objective
+
+    def _sum_at_sites(self, per_edge: Any) -> Any:
+        first, second = self.edges.T
+        if is_traced(per_edge):
+            zeros = namespace(per_edge).zeros((*per_edge.shape[:-1], self.sites))
+            return zeros.at[..., first].add(per_edge).at[..., second].add(per_edge)
+        if per_edge.ndim > 1:
+            return np.stack([self._sum_at_sites(row) for row in per_edge])
+        return np.bincount(first, per_edge, self.sites) + np.bincount(second, per_edge, self.sites)
+
+    def _fingerprint(self) -> str:
+        digest = hashlib.sha256(f"{self.kind} {self.instances}".encode() + self._graph.digest)
+        for leaf in (self._quadratic, self._linear, self._constant):
+            # Adding zero turns -0.0 into 0.0.
+            digest.update((np.asarray(leaf, "<f8") + 0.0).tobytes())
+        return digest.hexdigest()[:32]
+
+
+def as_batch(problem: Any) -> Problem:
+    """Return a concrete problem as a float64 batch; a single problem becomes a batch of one."""
+    check_problem(problem)
+    if is_traced(problem):
+        raise TypeError(
+            "this function runs on the host and cannot be traced; under jit, vmap or grad "
+            "use jaxpt.tempering or jaxpt.log_partition"
+        )
+    problem = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), problem)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(problem)):
+        raise ValueError("the problem holds a nan or inf coefficient; they must be finite")
+    return problem if problem.instances else jax.tree.map(lambda leaf: leaf[None], problem)
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"expected a Problem, not {type(problem).__name__}; make one with jaxpt.ising, "
+            "jaxpt.qubo, jaxpt.maxcut or jaxpt.read"
+        )
+    if problem.instances == 0:
+        raise ValueError("the batch holds no instances")

@@ -1,0 +1,1 @@
+"""Private. The host side: tiles, devices, the chunk loop, checkpoints and datasets."""

@@ -1,0 +1,175 @@
+"""Checkpoints: a run's dataset, plus `resume_*` variables that hold its exact state.
+
+The state is stored by chain, as plain spins, so it resumes under any kernel and devices.
+"""
+
+import hashlib
+import math
+import time
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxpt._checks import positive_number
+from jaxpt.io._atomic import PathLike, check_writable, remove_leftovers
+from jaxpt.io._netcdf import load, save
+from jaxpt.runs._dataset import identity, labelled, run_variables
+from jaxpt.runs._devices import agree, is_writer
+from jaxpt.runs._loop import Loop
+from jaxpt.runs._simulation import Simulation
+from jaxpt.runs._traces import Traces
+
+_PREFIX = "resume_"
+_OPTIONAL_SETTINGS = ("cluster_every", "target", "initial_state_fingerprint")
+_SLAB_BYTES = 2**25
+
+
+def digest(*arrays: Any) -> str:
+    result = hashlib.sha256()
+    for array in arrays:
+        result.update(np.ascontiguousarray(array).data if np.size(array) else b"")
+    return result.hexdigest()[:32]
+
+
+def _named(tree: Any) -> dict[str, Any]:
+    """Name the leaves after their fields. Renaming a field therefore changes the format."""
+    return {
+        _PREFIX + jax.tree_util.keystr(path[1:], simple=True, separator="_"): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+class Checkpoint:
+    def __init__(self, path: PathLike, every: float | None, loop: Loop) -> None:
+        self.path = check_writable(path)
+        self._every = None if every is None else positive_number("checkpoint_every", every)
+        self._loop = loop
+        self._last, self._cost = -math.inf, 0.0
+        self._trace_digest = {}  # type: dict[str, Any]
+
+    def note(self, traces: dict[str, np.ndarray]) -> None:
+        """Add records to the running checksums of the traces."""
+        for name, records in traces.items():
+            self._trace_digest.setdefault(name, hashlib.sha256()).update(records.tobytes())
+
+    def is_due(self) -> bool:
+        # By default: often at first, then every five minutes, within a twentieth of the time.
+        usual = max(min(max(self._loop.elapsed / 4, 1.0), 300.0), 20 * self._cost)
+        return self._loop.elapsed - self._last >= (self._every or usual)
+
+    def write(
+        self, simulation: Simulation, traces: Traces, attrs: dict[str, Any], final: bool
+    ) -> None:
+        """Save the state. Spooled traces move into the file only in the `final` one."""
+        start = time.perf_counter()
+        state = _named((simulation.engine.get_state(), simulation.ledger))
+        embedded = final or not traces.spooled
+        variables = run_variables(simulation, traces.arrays() if embedded and is_writer() else {})
+        failure = None
+        if is_writer():
+            dataset = labelled(simulation, variables, attrs | self._loop.attrs())
+            for name, array in state.items():
+                dims = [f"{_PREFIX}{size}_on_axis_{axis}" for axis, size in enumerate(array.shape)]
+                dataset[name] = dims, array, {"long_name": "internal state, for resuming"}
+            counters = [simulation.position, simulation.segment_start, traces.count, embedded]
+            dataset.attrs[f"{_PREFIX}counters"] = np.array(counters, np.int64)
+            dataset.attrs[f"{_PREFIX}checksum"] = self._checksum(dataset, list(state))
+            try:
+                traces.sync()
+                save(dataset, self.path)
+                if embedded:
+                    traces.remove_spools()
+            except OSError as error:
+                failure = error
+        self._cost, failed = agree(time.perf_counter() - start, failure is not None)
+        if failed:
+            raise failure or OSError(f"the first host could not write {self.path}")
+        self._last = self._loop.elapsed + self._cost
+
+    def resume(
+        self, simulation: Simulation, traces: Traces, attrs: dict[str, Any], until: int
+    ) -> None:
+        """Load the checkpoint into `simulation` and `traces`, if there is one."""
+        if self.path.exists():
+            try:
+                with load(self.path) as stored:
+                    self._compare(stored, simulation, attrs)
+                    self._restore(stored, simulation, traces, until)
+            except (ValueError, KeyError) as error:
+                reason = error if isinstance(error, ValueError) else f"it is damaged: no {error}"
+                raise ValueError(
+                    f"cannot resume from {self.path}: {reason}. The file is unchanged; "
+                    "pass another path to start afresh"
+                ) from None
+        agree(0)  # every host has read the file before the first replaces it
+        if is_writer():
+            remove_leftovers(self.path)
+
+    def result(self) -> xr.Dataset:
+        """Return the saved run, with large traces left on disk."""
+        dataset = load(self.path)
+        dataset = dataset.drop_vars([n for n in dataset if str(n).startswith(_PREFIX)])
+        dataset.attrs = {n: x for n, x in dataset.attrs.items() if not n.startswith(_PREFIX)}
+        return dataset
+
+    def _checksum(self, dataset: xr.Dataset, names: list[str]) -> str:
+        running = [
+            np.frombuffer(self._trace_digest[n].digest(), "u1") for n in sorted(self._trace_digest)
+        ]
+        return digest(
+            dataset.attrs[f"{_PREFIX}counters"], *(dataset[n].values for n in names), *running
+        )
+
+    @staticmethod
+    def _compare(stored: xr.Dataset, simulation: Simulation, attrs: dict[str, Any]) -> None:
+        if f"{_PREFIX}counters" not in stored.attrs:
+            raise ValueError("it is not a checkpoint")
+        wanted = dict.fromkeys(_OPTIONAL_SETTINGS) | identity(simulation) | attrs
+        if stored.attrs["problem_fingerprint"] != wanted["problem_fingerprint"]:
+            raise ValueError("it belongs to another problem")
+        for name, value in wanted.items():
+            if not np.array_equal(stored.attrs.get(name), value):  # type: ignore[arg-type]
+                raise ValueError(f"it has {name}={stored.attrs.get(name)}, and this call {value}")
+        if not np.array_equal(stored["temperature"], simulation.ladder):
+            raise ValueError("it has other temperatures")
+
+    def _restore(
+        self, stored: xr.Dataset, simulation: Simulation, traces: Traces, until: int
+    ) -> None:
+        position, segment_start, count, embedded = stored.attrs[f"{_PREFIX}counters"].tolist()
+        fresh = simulation.engine.get_state(), simulation.ledger
+        names = list(_named(fresh))
+        if embedded:
+            source = {name: _by_record(stored[name]) for name in simulation.options.record}
+        else:
+            traces.reopen(count)
+            source = dict(traces.arrays())
+        step = max(1, _SLAB_BYTES * count // max(sum(x.nbytes for x in source.values()), 1))
+        for start in range(0, count, step):
+            slab = {name: np.asarray(x[start : start + step]) for name, x in source.items()}
+            self.note(slab)
+            if embedded:
+                traces.append({name: _by_chain(x, name) for name, x in slab.items()})
+        if self._checksum(stored, names) != stored.attrs[f"{_PREFIX}checksum"]:
+            raise ValueError("it is damaged: its checksum is wrong")
+        if position > until:
+            raise ValueError(
+                f"it already holds {stored.attrs['sweeps']} sweeps, more than asked for"
+            )
+        arrays = [stored[name].values for name in names]
+        state, simulation.ledger = jax.tree.unflatten(jax.tree.structure(fresh), arrays)
+        simulation.engine.set_state(state)
+        simulation.position, simulation.segment_start = position, segment_start
+        simulation.seconds = stored.attrs["seconds"]
+
+
+def _by_record(trace: xr.DataArray) -> xr.DataArray:
+    return trace.transpose("sweep", ...)
+
+
+def _by_chain(records: np.ndarray, name: str) -> np.ndarray:
+    """Merge the instance and run axes that follow the record axis."""
+    inner = records.shape[-2:] if name == "state" else records.shape[-1:]
+    return records.reshape(len(records), math.prod(records.shape[1 : -len(inner)]), *inner)

@@ -1,0 +1,166 @@
+"""Labelling results."""
+
+import numbers
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxpt._keys import key_words
+from jaxpt._version import __version__
+from jaxpt.io._netcdf import FORMAT_VERSION
+from jaxpt.runs._simulation import Simulation
+from jaxpt.runs._totals import Statistics, ratio
+
+LONG_NAMES = {
+    "instance": "problem instance",
+    "run": "independent run",
+    "rung": "rung of the ladder, from cold to hot",
+    "pair": "pair of rungs, numbered by the colder",
+    "site": "site label",
+    "sweep": "measured sweeps done",
+    "iteration": "tuning iteration",
+    "temperature": "temperature",
+    "best_energy": "lowest energy found",
+    "best_objective": "best objective found",
+    "best_sweep": "sweep that first found the best state",
+    "best_state": "best state found",
+    "measured_sweeps": "measured sweeps before the run stopped",
+    "mean_energy": "mean energy",
+    "heat_capacity": "heat capacity",
+    "flip_acceptance": "flip acceptance",
+    "swap_acceptance": "swap acceptance",
+    "flow": "fraction of replicas that came from the cold end",
+    "round_trips": "round trips from the cold end to the hot end and back",
+    "energy": "energy",
+    "state": "spins",
+    "replica": "rung on which the replica began",
+    "magnetisation": "magnetisation per spin",
+    "overlap": "overlap per spin with the paired run",
+    "ladder": "temperatures measured in each iteration",
+    "flow_distance": "L2 distance of the flow from the ideal line",
+    "barrier": "communication barrier",
+    "recommended_rungs": "number of rungs that makes round trips cheapest",
+    "best_run": "run that found the best state",
+    "run_best_objective": "best objective found by each run",
+}
+
+
+def site_labels(labels: Sequence[Hashable]) -> np.ndarray:
+    """Return the labels as a flat array that keeps 1 apart from "1", and tuples whole."""
+    if isinstance(labels, range):
+        return np.arange(labels.start, labels.stop, labels.step)
+    if all(
+        isinstance(x, numbers.Integral) and not isinstance(x, bool) and abs(int(x)) < 2**63
+        for x in labels
+    ):
+        return np.array(labels, np.int64)
+    return np.fromiter(labels, object, len(labels))
+
+
+def labelled(
+    simulation: Simulation, variables: dict[str, Any], attrs: dict[str, Any]
+) -> xr.Dataset:
+    """Return a dataset of `variables`, each given as (dims, values) with a leading instance."""
+    problem = simulation.problem
+    dataset = xr.Dataset({name: (("instance", *dims), x) for name, (dims, x) in variables.items()})
+    coords = {dim: np.arange(size) for dim, size in dataset.sizes.items()}
+    if "site" in coords:
+        coords["site"] = site_labels(problem.labels)
+    if "sweep" in coords:
+        coords["sweep"] = (coords["sweep"] + 1) * simulation.options.thin
+    dataset = dataset.assign_coords(coords)
+    if problem.instances is None:
+        dataset = dataset.isel(instance=0, drop=True)
+    ladder = simulation.ladder
+    dataset.coords["temperature"] = ("instance", "rung")[-ladder.ndim :], ladder
+    dataset.attrs = {
+        "format_version": FORMAT_VERSION,
+        **identity(simulation),
+        "problem_kind": problem.kind,
+        "sites": problem.sites,
+        "kernel_used": simulation.engine.kernel_name,
+        "sweeps": max(simulation.position - simulation.options.burn_in, 0),
+        "seconds": simulation.seconds,
+        "compile_seconds": simulation.engine.compile_seconds,
+        "device": str(simulation.engine.devices),
+        "jaxpt_version": __version__,
+        "jax_version": jax.__version__,
+        "numpy_version": np.__version__,
+        **attrs,
+    }
+    return describe(dataset)
+
+
+def describe(dataset: xr.Dataset) -> xr.Dataset:
+    for name, variable in dataset.variables.items():
+        variable.attrs.setdefault("long_name", LONG_NAMES.get(str(name), name))
+    return dataset
+
+
+def identity(simulation: Simulation) -> dict[str, Any]:
+    """Return the attributes on which the numbers depend."""
+    return {
+        "key": np.asarray(key_words(simulation.key)),
+        "problem_fingerprint": simulation.problem._fingerprint(),
+        **simulation.options.attrs(),
+    }
+
+
+def measurements(simulation: Simulation, statistics: Statistics) -> dict[str, Any]:
+    """Return the averages of each run."""
+    scaled, by_run = simulation.scaled, simulation.by_run
+    beta = (scaled.unit[:, None] / simulation.ladder)[:, None]
+    mean = np.where(statistics.sweeps > 0, statistics.mean, np.nan)
+    offered = statistics.sweeps * float(simulation.batch.sites)
+    spread = np.sqrt(by_run(ratio(statistics.squares, statistics.sweeps)))
+    by_rung = {
+        "mean_energy": by_run(simulation.to_energy(mean)),
+        "heat_capacity": (spread * beta) ** 2,
+        "flip_acceptance": by_run(ratio(statistics.flips, offered)),
+        "flow": by_run(ratio(statistics.up, statistics.up + statistics.down)),
+    }
+    swaps = ratio(statistics.accepted, statistics.attempted)[:, :-1]
+    return {name: (("run", "rung"), values) for name, values in by_rung.items()} | {
+        "swap_acceptance": (("run", "pair"), by_run(swaps)),
+        "round_trips": (("run",), by_run(statistics.arrived[:, 0])),
+    }
+
+
+def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> dict[str, Any]:
+    statistics, found, _ = simulation.snapshot()
+    batch, by_run = simulation.batch, simulation.by_run
+    state = by_run(found.state[:, : batch.sites])
+    objective = batch.objective(state)
+    variables = {
+        "best_energy": (("run",), batch._to_energy(objective)),
+        "best_objective": (("run",), objective),
+        "best_sweep": (("run",), by_run(found.sweep)),
+        "best_state": (("run", "site"), state),
+        **measurements(simulation, statistics),
+    }
+    if simulation.target is not None:
+        variables["measured_sweeps"] = ("run",), by_run(statistics.sweeps[:, 0])
+    for name, trace in traces.items():
+        dims = ("run", "sweep", "rung", "site")[: trace.ndim]
+        variables[name] = dims, by_run(np.moveaxis(trace, 0, 1))
+    return variables
+
+
+def warn_if_unresolved(simulation: Simulation) -> None:
+    """Warn if float32 energies are too coarse for the coldest rung."""
+    scaled = simulation.scaled
+    size = simulation.by_run(np.abs(simulation.snapshot().statistics.mean)).max(axis=(1, 2))
+    step = np.where(scaled.is_integer & (size < 2**24), 0, size * 2.0**-24 * scaled.unit)
+    coldest = np.broadcast_to(simulation.ladder[..., 0], step.shape)
+    if (coarse := step > 0.05 * coldest).any():
+        i = np.argmax(coarse)
+        warnings.warn(
+            f"float32 resolves this problem's energies only to about {step[i]:.3g}, which is "
+            f"coarse beside the temperature {coldest[i]:.3g}, so averages at the coldest rungs "
+            "are unreliable; raise the lowest temperature or shrink the largest coefficients",
+            stacklevel=3,
+        )

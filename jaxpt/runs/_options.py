@@ -1,0 +1,91 @@
+"""The checked settings of a simulation."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpt._checks import finite_array, ladder_array, one_of, whole_number
+from jaxpt.kernels._acceptance import UPDATES
+from jaxpt.kernels._bits import RNGS
+from jaxpt.kernels._choice import KERNELS
+from jaxpt.problems._problem import Problem
+from jaxpt.tempering._chunk import TRACES
+from jaxpt.tempering._exchange import SWAPS
+
+
+@dataclasses.dataclass
+class Options:
+    """Everything, beside the key, problem and ladder, on which a result depends."""
+
+    runs: int = 1
+    burn_in: int = 0
+    swap: str = "even_odd"
+    swap_every: int = 1
+    update: str = "metropolis"
+    cluster_every: int | None = None
+    record: tuple[str, ...] = ()
+    thin: int = 1
+    kernel: str = "auto"
+    rng: str = "mixer"
+
+    def __post_init__(self) -> None:
+        self.runs = whole_number("runs", self.runs)
+        self.burn_in = whole_number("burn_in", self.burn_in, minimum=0)
+        self.swap_every = _interval("swap_every", self.swap_every)
+        self.thin = _interval("thin", self.thin)
+        one_of("swap", self.swap, SWAPS)
+        one_of("update", self.update, UPDATES)
+        one_of("kernel", self.kernel, ("auto", *KERNELS))
+        one_of("rng", self.rng, RNGS)
+        names = (self.record,) if isinstance(self.record, str) else self.record or ()
+        self.record = tuple(sorted({one_of("each name in record", n, TRACES) for n in names}))
+        if self.cluster_every is not None:
+            self.cluster_every = _interval("cluster_every", self.cluster_every)
+            if self.kernel not in ("auto", "sparse"):
+                raise ValueError(f'cluster moves need the sparse kernel, not "{self.kernel}"')
+        if self.pairs_runs and self.runs % 2:
+            raise ValueError(
+                f"cluster moves and overlaps pair the runs, so runs must be even, not {self.runs}"
+            )
+
+    @property
+    def pairs_runs(self) -> bool:
+        return self.cluster_every is not None or "overlap" in self.record
+
+    def attrs(self) -> dict[str, Any]:
+        """Return the settings in types that NetCDF has. Those that are None are left out."""
+        values = dataclasses.asdict(self) | {"record": " ".join(self.record)}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+def _interval(name: str, value: Any) -> int:
+    if (number := whole_number(name, value)) > 2**30:
+        raise ValueError(f"{name} can be at most 2**30, not {value}")
+    return number
+
+
+def ladder_for(problem: Problem, temperatures: Any) -> np.ndarray:
+    """Return one ladder (rung,), or one for each instance of a batch (instance, rung)."""
+    if isinstance(temperatures, xr.Dataset):
+        temperatures = temperatures["temperature"]
+    if isinstance(temperatures, xr.DataArray) and "rung" in temperatures.dims:
+        temperatures = temperatures.transpose(..., "rung")
+    ladder = ladder_array(temperatures)
+    if ladder.ndim == 2 and len(ladder) != problem.instances:
+        raise ValueError(
+            f"temperatures holds {len(ladder)} ladders, but the problem has "
+            f"{problem.instances or 'no batch of'} instances"
+        )
+    return ladder
+
+
+def target_energies(batch: Problem, target: Any) -> np.ndarray | None:
+    """Convert a target in the user's terms into an energy for each instance."""
+    if target is None:
+        return None
+    values = finite_array("target", target)
+    if values.shape not in ((), (batch.instances,)):
+        raise ValueError(f"target has shape {values.shape}; give one value, or one per instance")
+    return batch._to_energy(np.broadcast_to(values, batch._constant.shape))

@@ -1,0 +1,127 @@
+"""`jaxpt.sample`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpt._checks import whole_number
+from jaxpt._keys import key_words
+from jaxpt.io._atomic import PathLike
+from jaxpt.problems._problem import Problem, as_batch
+from jaxpt.runs._checkpoint import Checkpoint, digest
+from jaxpt.runs._dataset import labelled, run_variables, warn_if_unresolved
+from jaxpt.runs._loop import Loop
+from jaxpt.runs._options import Options, ladder_for, target_energies
+from jaxpt.runs._simulation import Simulation
+from jaxpt.runs._traces import Traces
+
+
+def sample(
+    key: Any,
+    problem: Problem,
+    temperatures: Any,
+    sweeps: int = 1000,
+    runs: int = 1,
+    burn_in: int = 0,
+    *,
+    record: str | Sequence[str] = (),
+    thin: int = 1,
+    swap: str = "even_odd",
+    swap_every: int = 1,
+    update: str = "metropolis",
+    cluster_every: int | None = None,
+    initial_state: Any = None,
+    target: Any = None,
+    time_limit: float | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    progress: bool | None = None,
+    kernel: str = "auto",
+    rng: str = "mixer",
+) -> xr.Dataset:
+    """Run parallel tempering: `burn_in` sweeps, then `sweeps` measured ones.
+
+    Ctrl-C returns what was done so far, with the attribute `interrupted` set to 1.
+
+    Args:
+        key: A JAX key.
+        problem: One instance, or a batch.
+        temperatures: Ascending; (rung,), or (instance, rung) for a ladder per instance.
+        sweeps: Measured sweeps. A sweep offers each spin of each replica one flip.
+        runs: Independent ladders of replicas for each instance.
+        burn_in: Sweeps before measuring starts. The best state is tracked in them too.
+        record: Traces to keep: any of "energy", "state", "replica", "magnetisation" and
+            "overlap" (between runs 2k and 2k + 1).
+        thin: Record after every `thin` measured sweeps.
+        swap: The order of exchanges: "even_odd", "random" or "sequential".
+        swap_every: Sweeps between rounds of exchanges.
+        update: "metropolis" or "heatbath".
+        cluster_every: Sweeps between Houdayer moves of runs 2k and 2k + 1, or None for none.
+        initial_state: ±1 spins (site,), with any first few of the axes instance (for a
+            batch), run and rung in front. The default is random.
+        target: An objective, or one per instance. Each run stops soon after reaching it.
+        time_limit: Seconds, compilation included, after which to stop.
+        checkpoint: A NetCDF file to save to as the run goes, and to resume from if it exists.
+        checkpoint_every: Seconds between checkpoints. The default grows from 1 to 300.
+        progress: Whether to show a bar. The default shows one in terminals and Jupyter.
+        kernel: "auto", "dense", "sparse", "packed" or "popcount".
+        rng: "mixer", or "threefry" to check a result with slower, standard random bits.
+
+    Returns:
+        The run dataset: `best_energy`, `best_state`, `mean_energy`, `flow` and more.
+    """
+    key_words(key)
+    options = Options(
+        runs,
+        burn_in,
+        swap,
+        swap_every,
+        update,
+        cluster_every,
+        record,
+        thin,
+        kernel,
+        rng,  # type: ignore[arg-type]
+    )
+    sweeps = whole_number("sweeps", sweeps)
+    until = options.burn_in + sweeps
+    with Loop(until, time_limit, progress, catch_sigterm=checkpoint is not None) as loop:
+        batch = as_batch(problem)
+        ladder, goal = ladder_for(problem, temperatures), target_energies(batch, target)
+        store = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, loop)
+        shape = len(batch._constant) * options.runs, ladder.shape[-1], problem.sites
+        traces = Traces(options.record, shape, sweeps // options.thin, store and store.path)
+        simulation = Simulation(
+            key, problem, ladder, options, initial_state=initial_state, target=goal
+        )
+        attrs: dict[str, Any] = {}
+        if target is not None:
+            attrs["target"] = np.array(target, float).squeeze()[()]
+        if initial_state is not None:
+            attrs["initial_state_fingerprint"] = digest(np.asarray(initial_state, np.int8))
+        if store:
+            store.resume(simulation, traces, attrs, until)
+            loop.bar.update(simulation.position)
+
+        def after_chunk(records: dict[str, np.ndarray]) -> None:
+            records = {name: trace.swapaxes(0, 1) for name, trace in records.items()}
+            traces.append(records)
+            if store:
+                store.note(records)
+                if store.is_due():
+                    store.write(simulation, traces, attrs, final=False)
+
+        loop.run(simulation, until, after_chunk)
+        warn_if_unresolved(simulation)
+        if store:
+            # A scheduler's SIGTERM leaves little time, so the small checkpoint goes first.
+            if traces.spooled and loop.interrupted:
+                store.write(simulation, traces, attrs, final=False)
+            store.write(simulation, traces, attrs, final=True)
+            if traces.spooled:
+                return store.result()
+        return labelled(
+            simulation, run_variables(simulation, traces.arrays()), attrs | loop.attrs()
+        )

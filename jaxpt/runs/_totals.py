@@ -1,0 +1,65 @@
+"""The 64-bit totals of a run, kept on the host."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpt.tempering._tally import Best, Sums
+
+
+class Statistics(NamedTuple):
+    """Over the measured sweeps, by (chain, rung). Energies are in the kernel's units."""
+
+    sweeps: np.ndarray  # (chain, 1)
+    mean: np.ndarray
+    squares: np.ndarray  # summed squared deviations from the mean
+    flips: np.ndarray
+    attempted: np.ndarray
+    accepted: np.ndarray
+    up: np.ndarray
+    down: np.ndarray
+    arrived: np.ndarray
+
+    @classmethod
+    def empty(cls, chains: int, rungs: int) -> "Statistics":
+        sums, counts = np.zeros((chains, rungs)), np.zeros((chains, rungs), np.int64)
+        return cls(counts[:, :1], *[sums] * 3, *[counts] * 5)
+
+    def add(self, sums: Sums, sweeps: int) -> "Statistics":
+        """Merge a segment, by Chan's formula for the variance."""
+        sums = Sums(*(array.astype(np.float64) for array in sums))
+        count = self.sweeps + sweeps
+        shift = sums.origin + sums.energy / sweeps - self.mean
+        squares = np.maximum(sums.energy_squared - sums.energy**2 / sweeps, 0)
+        counts = zip(self[4:], sums[4:], strict=True)
+        return Statistics(
+            count,
+            self.mean + shift * (sweeps / count),
+            self.squares + squares + shift**2 * (self.sweeps / count * sweeps),
+            self.flips + sums.flips,
+            *(old + new.astype(np.int64) for old, new in counts),
+        )
+
+
+class Found(NamedTuple):
+    """The best state of each chain."""
+
+    sweep: np.ndarray  # (chain,)
+    state: np.ndarray  # (chain, site)
+
+    def add(self, best: Best, segment_start: int) -> "Found":
+        newer = Found(segment_start + best.offset.astype(np.int64), best.state)
+        return where(best.offset > 0, newer, self)
+
+
+def where(chains: np.ndarray, taken: Any, kept: Any) -> Any:
+    """Return a named tuple like `kept`, with these chains' rows from `taken`."""
+    if chains.all() or not chains.any():
+        return taken if chains.all() else kept
+    pairs = zip(taken, kept, strict=True)
+    return type(kept)(*(np.where(chains.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+
+
+def ratio(numerator: Any, denominator: Any) -> np.ndarray:
+    """Divide, with NaN where nothing was counted."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)

@@ -1,0 +1,63 @@
+"""The energy method (Algorithm 2 of Rozada et al., after Hukushima).
+
+With E(β) a monotone curve through the mean energies, each rung moves halfway to the β at
+which (β₋ − β)(E(β₋) − E(β)) = (β − β₊)(E(β) − E(β₊)) between its neighbours β₋ and β₊.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpt.schedules._curves import rising, start_ladder, steffen, with_ends_of
+
+__all__ = ["State", "init", "update"]
+
+INPUTS = ("mean_energy",)
+ITERATIONS, SWEEPS = 500, 200
+_BISECTIONS = 20
+
+
+class State(NamedTuple):
+    temperature: jax.Array
+    result: jax.Array  # the mean of the last tenth of the ladders; until then, the latest
+    averaged: jax.Array  # how many ladders are in that mean, or minus how many are to go
+
+
+def init(temperatures: Any, iterations: int = ITERATIONS) -> State:
+    """Start a tuning that is to take `iterations` updates."""
+    ladder = start_ladder(temperatures)
+    return State(ladder, ladder, jnp.int32(-(-iterations // 10) - iterations))
+
+
+def update(state: State, mean_energy: Any) -> State:
+    """Move the even rungs and then the odd ones, given the energies at `state.temperature`."""
+    ladder = state.temperature
+    energy = jnp.asarray(mean_energy, ladder.dtype)
+    energy = (energy - energy.min()) / jnp.where(jnp.ptp(energy) > 0, jnp.ptp(energy), 1)
+    # −β ascends with the temperature, and so does the energy.
+    x = -ladder[0] / ladder
+    curve = steffen(x, rising(energy, jnp.ones(len(x), bool)))
+
+    def move(x: jax.Array, parity: int) -> jax.Array:
+        cold, hot = x[:-2], x[2:]
+        cold_energy, hot_energy = curve(cold), curve(hot)
+
+        def halve(_: int, bracket: Any) -> Any:
+            low, high = bracket
+            middle = (low + high) / 2
+            here = curve(middle)
+            too_hot = (middle - cold) * (here - cold_energy) > (hot - middle) * (hot_energy - here)
+            return jnp.where(too_hot, low, middle), jnp.where(too_hot, middle, high)
+
+        low, high = jax.lax.fori_loop(0, _BISECTIONS, halve, (cold, hot))
+        # Between frozen neighbours every β solves the equation, so the rung stays.
+        moves = (jnp.arange(len(cold)) % 2 == parity) & (hot_energy > cold_energy)
+        return x.at[1:-1].set(jnp.where(moves, (x[1:-1] + (low + high) / 2) / 2, x[1:-1]))
+
+    moved = with_ends_of(ladder, -ladder[0] / move(move(x, 0), 1))
+    averaged = state.averaged + 1
+    mean = jnp.where(
+        averaged > 1, state.result + (moved - state.result) / jnp.maximum(averaged, 1), moved
+    )
+    return State(moved, mean, averaged)

@@ -1,0 +1,120 @@
+"""Gradient descent on a differentiable prediction of how a ladder would perform.
+
+The parameters are the logits of the gaps in log T, so every ladder on the way is ordered and
+keeps its ends. Gradient tuning of ladders is also the subject of Miyata et al.,
+arXiv:2601.13542.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.scipy.special import erfc, erfinv
+
+from jaxpt.schedules._curves import cumulative, settle, start_ladder, steffen
+
+__all__ = ["Prediction", "State", "init", "round_trip_time", "update"]
+
+INPUTS = ("swap_acceptance", "flip_acceptance")
+ITERATIONS, SWEEPS = 10, 1000
+_STEPS = 200
+_ADAM = optax.adam(0.03)
+# Measured rates are kept this far from 0 and 1, where their logarithms have no gradient.
+_MARGIN = 1e-4
+
+
+class Prediction(NamedTuple):
+    """What a trial ladder would measure. All of it is differentiable in the ladder."""
+
+    temperature: jax.Array  # (rung,)
+    flip_acceptance: jax.Array  # (rung,)
+    swap_acceptance: jax.Array  # (pair,)
+    length: jax.Array  # (pair,): the gap in β times the spread of the energy
+
+
+class State(NamedTuple):
+    temperature: jax.Array
+    optimizer_state: Any
+    iteration: jax.Array
+
+    @property
+    def result(self) -> jax.Array:
+        return self.temperature
+
+
+def round_trip_time(prediction: Prediction) -> jax.Array:
+    """Return the sweeps for one round trip, 2M (1 + Σ r / (1 − r) + Σ τℓ² / 2).
+
+    The first sum, over rejection rates r, is Syed et al.'s time for energies that are redrawn
+    at every sweep. The second is the time that a replica's energy needs to diffuse over each
+    gap of length ℓ, with 1 / flip acceptance standing in for its relaxation time τ.
+    """
+    flips, swaps = prediction.flip_acceptance, prediction.swap_acceptance
+    relaxation = jax.lax.rsqrt(flips[:-1] * flips[1:])
+    delay = 1 / swaps - 1 + relaxation * prediction.length**2 / 2
+    return 2 * len(flips) * (1 + delay.sum())
+
+
+def init(temperatures: Any, optimizer: optax.GradientTransformation = _ADAM) -> State:
+    ladder = start_ladder(temperatures)
+    return State(ladder, optimizer.init(_logits(ladder)), jnp.int32(0))
+
+
+def update(
+    state: State,
+    swap_acceptance: Any,
+    flip_acceptance: Any,
+    optimizer: optax.GradientTransformation = _ADAM,
+    objective: Callable[[Prediction], jax.Array] = round_trip_time,
+) -> State:
+    """Take 200 steps of `optimizer` down `objective`, predicted from these measurements.
+
+    The objective is divided by its size at the measured ladder, so that one learning rate
+    suits all problems.
+    """
+    ladder = state.temperature
+    predict = _predictor(ladder, swap_acceptance, flip_acceptance)
+    size = abs(objective(predict(_logits(ladder))))
+
+    def loss(logits: jax.Array) -> jax.Array:
+        return objective(predict(logits)) / jnp.where(size > 0, size, 1)
+
+    def descend(_: int, carry: Any) -> Any:
+        logits, inner = carry
+        value, gradient = jax.value_and_grad(loss)(logits)
+        step, inner = optax.with_extra_args_support(optimizer).update(
+            gradient, inner, logits, value=value, grad=gradient, value_fn=loss
+        )
+        return optax.apply_updates(logits, step), inner
+
+    logits, inner = jax.lax.fori_loop(0, _STEPS, descend, (_logits(ladder), state.optimizer_state))
+    moved = settle(ladder, predict(logits).temperature, state.iteration)
+    return State(moved, inner, state.iteration + 1)
+
+
+def _logits(ladder: jax.Array) -> jax.Array:
+    return jnp.log(jnp.log(ladder[1:] / ladder[:-1]))
+
+
+def _predictor(ladder: jax.Array, swaps: Any, flips: Any) -> Callable[[jax.Array], Prediction]:
+    """Interpolate the measurements. Gaussian energies give a swap rate of erfc(length / 2)."""
+    swaps, flips = (
+        jnp.clip(jnp.nan_to_num(jnp.asarray(rate, ladder.dtype), nan=0.5), _MARGIN, 1 - _MARGIN)
+        for rate in (swaps, flips)
+    )
+    measured = jnp.log(ladder / ladder[0])
+    distance = steffen(measured, cumulative(2 * erfinv(1 - swaps)))
+    log_flips = steffen(measured, jnp.log(flips))
+
+    def predict(logits: jax.Array) -> Prediction:
+        height = measured[-1] * cumulative(jax.nn.softmax(logits))
+        length = jnp.diff(distance(height))
+        # Beyond a length of 10 the swap rate, 1e-12, would soon underflow.
+        acceptance = erfc(jnp.minimum(length, 10) / 2)
+        return Prediction(
+            ladder[0] * jnp.exp(height), jnp.exp(log_flips(height)), acceptance, length
+        )
+
+    return predict
