@@ -1,5 +1,49 @@
-from jaxpt import problems, schedules, tempering
+"""Parallel tempering for Ising, QUBO and max-cut problems, on JAX.
+
+The public names are those in the `__all__` of this package and of its public modules.
+"""
+
+import importlib
+from types import ModuleType
+
+from jaxpt import problems, schedules, studies, tempering
+from jaxpt._version import __version__
+from jaxpt.analysis._tts import tts
+from jaxpt.io._formats import read
 from jaxpt.io._netcdf import load, save
+from jaxpt.io._writing import write
 from jaxpt.problems._constructors import ising, maxcut, qubo
+from jaxpt.problems._problem import Problem
 from jaxpt.runs._sample import sample
 from jaxpt.runs._tune import tune
+from jaxpt.studies._study import study
+
+__all__ = [
+    "Problem",
+    "__version__",
+    "analysis",
+    "ising",
+    "load",
+    "log_partition",
+    "maxcut",
+    "problems",
+    "qubo",
+    "read",
+    "sample",
+    "save",
+    "schedules",
+    "solve",
+    "studies",
+    "study",
+    "tempering",
+    "tts",
+    "tune",
+    "write",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # matplotlib is slow to import, and dimod is optional.
+    if name in ("plot", "dimod"):
+        return importlib.import_module(f"jaxpt.{name}")
+    raise AttributeError(f"module 'jaxpt' has no attribute {name!r}")

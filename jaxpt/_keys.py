@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpt._checks import whole_number
+
 
 def key_words(key: Any) -> Any:
     """Return the uint32 words of a new-style key or an old-style `PRNGKey`."""
@@ -34,3 +36,10 @@ def derive(key: Any, *path: str | int) -> np.ndarray:
 def generator(key: Any, *path: str | int) -> np.random.Generator:
     """Return a float64 generator, whose draws do not depend on the device or on x64 mode."""
     return np.random.default_rng(derive(key, *path))
+
+
+def seed_key(seed: Any) -> np.ndarray:
+    """Return the key of a seed up to 2⁶⁴. Below 2³² it equals `jax.random.key(seed)`."""
+    if (number := whole_number("seed", seed, minimum=0)) >= 2**64:
+        raise ValueError(f"seed must be below 2**64, not {seed}")
+    return np.array(divmod(number, 2**32), np.uint32)

@@ -2,7 +2,6 @@
 
 import json
 import numbers
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpt.io._atomic import PathLike, replacing
+from jaxpt.io._json import from_json, to_json, to_python
 
 FORMAT_VERSION = 1
 # Larger data are written in slabs, and opened lazily.
@@ -34,7 +34,7 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     for name, variable in list(plain.variables.items()):
         variable.attrs = _encode_attrs(variable.attrs)
         if variable.dtype.kind in "OU" and not all(map(_is_plain_text, variable.values.flat)):
-            text = np.frompyfunc(_to_json, 1, 1)(variable.values)
+            text = np.frompyfunc(to_json, 1, 1)(variable.values)
             plain[name] = variable.dims, text, variable.attrs | {_JSON_VALUES: 1}
             plain = plain.set_coords(list(dataset.coords))
     large = [
@@ -43,7 +43,9 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
         if array.nbytes > _SLAB_BYTES and array.dtype.kind in "iuf"
     ]
     with replacing(path) as scratch:
-        plain.drop_vars(large).to_netcdf(scratch, engine="netcdf4", format="NETCDF4")
+        small = plain.drop_vars(large)
+        encoding = {name: {"zlib": True} for name in small if dataset[name].encoding.get("zlib")}
+        small.to_netcdf(scratch, engine="netcdf4", format="NETCDF4", encoding=encoding)
         for name in large:
             _append_in_slabs(scratch, str(name), plain.variables[name])
 
@@ -71,7 +73,7 @@ def load(path: PathLike) -> xr.Dataset:
     for name, variable in list(dataset.variables.items()):
         variable.attrs = _decode_attrs(variable.attrs)
         if variable.attrs.pop(_JSON_VALUES, 0):
-            values = np.frompyfunc(_from_json, 1, 1)(variable.values)
+            values = np.frompyfunc(from_json, 1, 1)(variable.values)
             dataset[name] = variable.dims, values, variable.attrs
     return dataset
 
@@ -104,59 +106,13 @@ def _is_native(value: Any) -> bool:
 
 
 def _encode_attrs(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    others = {name: _to_json(value) for name, value in attrs.items() if not _is_native(value)}
+    others = {name: to_json(value) for name, value in attrs.items() if not _is_native(value)}
     return attrs | others | ({_JSON_ATTRS: json.dumps(list(others))} if others else {})
 
 
 def _decode_attrs(attrs: dict[Any, Any]) -> dict[Any, Any]:
     names = json.loads(attrs.pop(_JSON_ATTRS, "[]"))
     return {
-        name: _from_json(value) if name in names else _to_python(value)
+        name: from_json(value) if name in names else to_python(value)
         for name, value in attrs.items()
     }
-
-
-def _to_python(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _to_json(value: Any) -> str:
-    def tagged(item: Any) -> Any:
-        item = _to_python(item)
-        if item is None or isinstance(item, str | int | float):
-            return item
-        if isinstance(item, tuple):
-            return [tagged(part) for part in item]
-        if isinstance(item, list):
-            return {"list": tagged(tuple(item))}
-        if isinstance(item, frozenset):
-            return {"frozenset": sorted(map(tagged, item), key=json.dumps)}
-        if isinstance(item, dict):
-            return {"dict": tagged(tuple(item.items()))}
-        if isinstance(item, bytes):
-            return {"bytes": item.hex()}
-        if isinstance(item, np.ndarray):
-            return {"array": [tagged(item.tolist()), item.dtype.str]}
-        warnings.warn(f"a {type(item).__name__} is saved as text, and loads as text", stacklevel=2)
-        return repr(item)
-
-    return json.dumps(tagged(value))
-
-
-_UNTAG: dict[str, Any] = {
-    "list": list,
-    "frozenset": frozenset,
-    "dict": dict,
-    "bytes": bytes.fromhex,
-    "array": lambda pair: np.array(*pair),
-}
-
-
-def _from_json(text: str) -> Any:
-    def untagged(item: Any) -> Any:
-        if isinstance(item, dict):
-            ((tag, content),) = item.items()
-            return _UNTAG[tag](untagged(content))
-        return tuple(map(untagged, item)) if isinstance(item, list) else item
-
-    return untagged(json.loads(text))

@@ -24,6 +24,7 @@ class Spec(NamedTuple):
     serial: bool  # shape the loops for a CPU core, not for an accelerator
     update: str = "metropolis"
     rng: str = "mixer"
+    shared: bool = False  # the chains are different instances, and share random numbers
 
 
 def round_up(value: Any, multiple: int) -> Any:

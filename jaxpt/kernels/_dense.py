@@ -19,6 +19,8 @@ from jaxpt.kernels._native import entry, loop, part, row, set_part, stage
 from jaxpt.problems._graph import Graph
 
 _ROWS = 16
+# Couplings per pass of the product: as many as stay in the 16 registers of AVX2.
+_DEPTH = 8
 
 
 class Tables(NamedTuple):
@@ -47,12 +49,15 @@ def square(graph: Graph, couplings: Any, size: int) -> Any:
     return upper + upper.T
 
 
-def _product(
-    field: jax.Array, column: Callable[[int], jax.Array], spins: Callable[[int], jax.Array]
-) -> jax.Array:
-    """Add a small matrix product. A native loop cannot call a library, and this is as fast."""
-    terms = [column(k)[:, None] * spins(k) for k in range(_ROWS)]
+def _add_block(field: jax.Array, column: Callable[[int], jax.Array], spins: jax.Array) -> jax.Array:
+    """Add the field from one block's flat `spins`, in two chains that the CPU can overlap."""
+    terms = [column(k) * spin for k, spin in enumerate(_by_row(spins))]
     return total([field, *terms[::2]]) + total(terms[1::2])
+
+
+def _by_row(spins: jax.Array) -> list[jax.Array]:
+    lanes = len(spins) // _ROWS
+    return [spins[k * lanes : (k + 1) * lanes] for k in range(_ROWS)]
 
 
 @kernel_class
@@ -91,13 +96,12 @@ class Dense(Kernel):
 
             def visit(site: jax.Array, spins: jax.Array) -> jax.Array:
                 def decide() -> jax.Array:
-                    inside = [
-                        entry(self.weights.couplings, block, block, k, site)
-                        * spins[k * lanes : (k + 1) * lanes]
-                        for k in range(_ROWS)
-                    ]
                     old = part(spins, site, lanes)
-                    field = total([row(outside, site), *inside[::2]]) + total(inside[1::2])
+                    field = _add_block(
+                        row(outside, site),
+                        lambda k: entry(self.weights.couplings, block, block, k, site),
+                        spins,
+                    )
                     flip = self.flips(
                         old * field, beta, seeds, entry(self.tables.code, block, site)
                     )
@@ -109,10 +113,7 @@ class Dense(Kernel):
             new = loop(0, _ROWS, visit, old)
             own = entry(self.weights.couplings, block, block) / 2
             felt = stage(
-                serial,
-                lambda: _product(
-                    earlier, lambda k: own[k], lambda k: new[k * lanes : (k + 1) * lanes]
-                ),
+                serial, lambda: _add_block(earlier, lambda k: own[k][:, None], new)
             ).ravel()
             bonds = stage(serial, lambda: bonds + new * felt)
             flips = stage(serial, lambda: flips + (new != old))
@@ -135,15 +136,17 @@ class Dense(Kernel):
                 chosen.reshape(-1, _ROWS).T, spins, precision=lax.Precision.HIGHEST
             )
 
-        def add(other: jax.Array, field: jax.Array) -> jax.Array:
+        # A native loop cannot call a library, so the product is spelled out.
+        def add(step: jax.Array, field: jax.Array) -> jax.Array:
             def multiply() -> jax.Array:
-                spins = storage.reshape(-1, _ROWS, self.lanes)
-                return _product(
-                    field,
-                    lambda k: entry(couplings, block, other, k),
-                    lambda k: entry(spins, other, k),
-                )
+                spins = storage.reshape(-1, _DEPTH, self.lanes)
+                columns = couplings.reshape(len(couplings), -1, _DEPTH, _ROWS)
+                terms = [
+                    entry(columns, block, step, k)[:, None] * entry(spins, step, k)
+                    for k in range(_DEPTH)
+                ]
+                return total([field, *terms])
 
             return stage(True, multiply)
 
-        return loop(first, last, add, field)
+        return loop(first * (_ROWS // _DEPTH), last * (_ROWS // _DEPTH), add, field)

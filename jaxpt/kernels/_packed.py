@@ -5,6 +5,8 @@ which picks one of a few flip probabilities. Every chain compares it with random
 its own, most significant first. After `_DIGITS` digits one chain in 1,024 is still tied;
 ties take a fresh 31-bit number each, up to `_TIE_ROUNDS` to a word. Further ties (3 words
 in 10⁸) reuse the last number, so every single flip has its exact probability.
+
+Chains that are all different instances may instead share one 31-bit number for each word.
 """
 
 import functools
@@ -105,7 +107,7 @@ class Packed(Kernel):
 
     @property
     def lanes(self) -> int:
-        return round_up(self.spec.rungs, 16)
+        return round_up(self.spec.rungs, 8)
 
     def pad_rungs(self, array: Any) -> Any:
         spare = self.lanes - self.spec.rungs
@@ -129,6 +131,8 @@ class Packed(Kernel):
         count = np.arange(self.tables.neighbour.shape[1] + 1, dtype=np.float32)
         aligned = count[:, None, None] - 2 * count[:, None]
         chance = flip_probability(self.spec.update, aligned * self.pad_rungs(beta[0]))
+        if self.spec.shared:
+            return (jnp.minimum(chance, 1) * 2.0**31).astype(jnp.uint32)[:, None]
         scaled = jnp.minimum(chance, 1) * 2**_DIGITS
         head = jnp.minimum(jnp.floor(scaled), 2**_DIGITS - 1)
         shift = np.arange(_DIGITS, dtype=np.uint32)[::-1, None, None]
@@ -178,19 +182,23 @@ class Packed(Kernel):
         thresholds: jax.Array,
         draw: Callable[[int], jax.Array],
     ) -> jax.Array:
-        accepted, tied = jnp.uint32(0), jnp.uint32(_ONES)
         levels = range(thresholds.shape[1])
-        rests = [thresholds[_DIGITS, n] for n in levels]
+        rests = [thresholds[-1, n] for n in levels]
+
+        def below_rest(bits: jax.Array) -> jax.Array:
+            return look_up(count, [jnp.where(bits >> 1 < r, _ONES, np.uint32(0)) for r in rests])
+
+        if len(thresholds) == 1:
+            return below_rest(draw(0))
+        accepted, tied = jnp.uint32(0), jnp.uint32(_ONES)
         for digit in range(_DIGITS):
             # A random word says where the chain's digit differs from the threshold's.
             differs = draw(digit)
             accepted |= tied & differs & look_up(count, [thresholds[digit, n] for n in levels])
             tied &= ~differs
         for turn in range(_TIE_ROUNDS):
-            number = draw(_DIGITS + turn) >> 1
-            below = [jnp.where(number < rest, _ONES, np.uint32(0)) for rest in rests]
             chosen = tied & -tied if turn < _TIE_ROUNDS - 1 else tied
-            accepted |= chosen & look_up(count, below)
+            accepted |= chosen & below_rest(draw(_DIGITS + turn))
             tied ^= chosen
         return accepted
 
@@ -203,17 +211,13 @@ class Packed(Kernel):
         changed = stage(serial, lambda: jnp.concatenate([changed, spare]))
 
         def add_step(step: jax.Array, counts: jax.Array) -> jax.Array:
-            def digit(place: int) -> jax.Array:
+            def broken(k: int) -> jax.Array:
                 spins = new.reshape(-1, self.lanes)
-                broken = [
-                    rows(spins, entry(ends, step, k, 0))
-                    ^ rows(spins, entry(ends, step, k, 1))
-                    ^ entry(self.weights.bond, step, k)[:, None]
-                    for k in range(3)
-                ]
-                return binary_sum(broken)[place]
+                first, second = (rows(spins, entry(ends, step, k, end)) for end in (0, 1))
+                return first ^ second ^ entry(self.weights.bond, step, k)[:, None]
 
-            lists = [stage(serial, functools.partial(digit, place)).ravel() for place in (0, 1)]
+            bonds = [stage(serial, functools.partial(broken, k)).ravel() for k in range(3)]
+            lists = [stage(serial, lambda d=d: binary_sum(bonds)[d]) for d in (0, 1)]
             lists.append(stage(serial, lambda: part(changed, step, width)))
             found = count_bits(serial, lists, self.lanes)
             return stage(serial, lambda: counts + found)

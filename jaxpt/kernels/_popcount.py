@@ -95,7 +95,7 @@ class Popcount(Kernel):
         return words, self.from_lanes(energy), self.from_lanes(flips)
 
     def _count_outside(self, words: jax.Array, word: jax.Array) -> jax.Array:
-        """Count negative terms from other words: earlier ones in the high half, later in the low."""
+        """Count other words' negative terms: earlier ones in the high half, later in the low."""
 
         def add(step: jax.Array, counts: jax.Array) -> jax.Array:
             def term(other: jax.Array) -> jax.Array:

@@ -169,6 +169,9 @@ class Problem:
         extra_axes = (1,) * (np.ndim(objective) - total.ndim)
         return total.reshape(total.shape + extra_axes) - 2 * objective
 
+    def _to_objective(self, energy: np.ndarray) -> np.ndarray:
+        return (self._quadratic.sum(-1) - energy) / 2 if self.kind == "maxcut" else energy
+
     def _sum_at_sites(self, per_edge: Any) -> Any:
         first, second = self.edges.T
         if is_traced(per_edge):

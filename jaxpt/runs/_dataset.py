@@ -11,42 +11,10 @@ import xarray as xr
 
 from jaxpt._keys import key_words
 from jaxpt._version import __version__
+from jaxpt.io._labels import describe
 from jaxpt.io._netcdf import FORMAT_VERSION
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import Statistics, ratio
-
-LONG_NAMES = {
-    "instance": "problem instance",
-    "run": "independent run",
-    "rung": "rung of the ladder, from cold to hot",
-    "pair": "pair of rungs, numbered by the colder",
-    "site": "site label",
-    "sweep": "measured sweeps done",
-    "iteration": "tuning iteration",
-    "temperature": "temperature",
-    "best_energy": "lowest energy found",
-    "best_objective": "best objective found",
-    "best_sweep": "sweep that first found the best state",
-    "best_state": "best state found",
-    "measured_sweeps": "measured sweeps before the run stopped",
-    "mean_energy": "mean energy",
-    "heat_capacity": "heat capacity",
-    "flip_acceptance": "flip acceptance",
-    "swap_acceptance": "swap acceptance",
-    "flow": "fraction of replicas that came from the cold end",
-    "round_trips": "round trips from the cold end to the hot end and back",
-    "energy": "energy",
-    "state": "spins",
-    "replica": "rung on which the replica began",
-    "magnetisation": "magnetisation per spin",
-    "overlap": "overlap per spin with the paired run",
-    "ladder": "temperatures measured in each iteration",
-    "flow_distance": "L2 distance of the flow from the ideal line",
-    "barrier": "communication barrier",
-    "recommended_rungs": "number of rungs that makes round trips cheapest",
-    "best_run": "run that found the best state",
-    "run_best_objective": "best objective found by each run",
-}
 
 
 def site_labels(labels: Sequence[Hashable]) -> np.ndarray:
@@ -82,7 +50,9 @@ def labelled(
         **identity(simulation),
         "problem_kind": problem.kind,
         "sites": problem.sites,
+        "instances": simulation.shape[0],
         "kernel_used": simulation.engine.kernel_name,
+        "shared_bits": int(simulation.engine.shares_bits),
         "sweeps": max(simulation.position - simulation.options.burn_in, 0),
         "seconds": simulation.seconds,
         "compile_seconds": simulation.engine.compile_seconds,
@@ -93,12 +63,6 @@ def labelled(
         **attrs,
     }
     return describe(dataset)
-
-
-def describe(dataset: xr.Dataset) -> xr.Dataset:
-    for name, variable in dataset.variables.items():
-        variable.attrs.setdefault("long_name", LONG_NAMES.get(str(name), name))
-    return dataset
 
 
 def identity(simulation: Simulation) -> dict[str, Any]:
@@ -140,6 +104,7 @@ def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> dict
         "best_objective": (("run",), objective),
         "best_sweep": (("run",), by_run(found.sweep)),
         "best_state": (("run", "site"), state),
+        "energy_tolerance": ((), simulation.tolerance),
         **measurements(simulation, statistics),
     }
     if simulation.target is not None:

@@ -30,7 +30,9 @@ def _stack(trees: list[Any]) -> Any:
 class Engine:
     """Takes and returns arrays whose first axis is the chain, instance × runs + run."""
 
-    def __init__(self, scaled: Scaled, rungs: int, one_ladder: bool, options: Options) -> None:
+    def __init__(
+        self, scaled: Scaled, rungs: int, one_ladder: bool, options: Options, stops_early: bool
+    ) -> None:
         self.devices = devices = Devices()
         instances, sites = len(scaled.unit), scaled.graph.sites
         self.chains, self._runs = instances * options.runs, options.runs
@@ -38,23 +40,30 @@ class Engine:
         request = f"{replicas:,} replicas of {sites:,} spins"
         require_memory(replicas * (sites + _BYTES_PER_REPLICA), request, "ask for fewer runs")
 
-        tiles = packed_tiles(instances, options.runs, one_ladder and np.ptp(scaled.unit) == 0)
+        one_beta = one_ladder and np.ptp(scaled.unit) == 0
+        may_share = options.share_bits and not options.pairs_runs
+        tiles, shared = packed_tiles(instances, options.runs, one_beta, may_share)
         self.kernel_name = name = choose(
             "sparse" if options.cluster_every else options.kernel,
             scaled.graph,
             scaled.couplings,
             scaled.fields,
-            word_fill=self.chains / tiles.size,
+            word_fill=self.chains / tiles.size * (1 + shared),
             serial=devices.serial,
         )
+        self.shares_bits = shared and name == "packed"
         matrices = 4 * sites**2 * (instances + 3) if name == "dense" else 0
         size = replicas * (sites * (1 + 2 * BYTES_PER_SPIN[name]) + _BYTES_PER_REPLICA) + matrices
         require_memory(size, f"{request} with the {name} kernel", "ask for fewer runs")
         if name != "packed":
             shape = instances, options.runs, rungs, sites
-            tiles = lane_tiles(name, shape, devices.workers, devices.serial, 1 + options.pairs_runs)
+            tiles = lane_tiles(
+                name, shape, devices.workers, devices.serial, 1 + options.pairs_runs, stops_early
+            )
         waves = devices.waves(tiles)
         self._real = waves >= 0
+        order = np.argsort(waves[self._real])
+        self._place = tuple(index[order] for index in np.nonzero(self._real))
         # Padding repeats a real chain, under an id of its own.
         self._chain = np.where(self._real, waves, np.maximum(waves[..., :1], 0))
         number = np.where(
@@ -63,7 +72,9 @@ class Engine:
         ids = (number[..., None] * rungs + np.arange(rungs)).astype(np.uint32)
         self._ids = [devices.put(wave) for wave in ids]
 
-        spec = Spec(tiles.shape[1], rungs, devices.serial, options.update, options.rng)
+        spec = Spec(
+            tiles.shape[1], rungs, devices.serial, options.update, options.rng, self.shares_bits
+        )
         self._kernel, self._weights = self._build(scaled, spec)
         self._tables = devices.put(self._kernel.tables, shared=True)
         record_bytes = (
@@ -130,7 +141,7 @@ class Engine:
         return self._tables, orders, tiles
 
     def _by_chain(self, waves: list[Any]) -> Any:
-        return jax.tree.map(lambda *leaves: np.stack(leaves)[self._real], *waves)
+        return jax.tree.map(lambda *leaves: np.stack(leaves)[self._place], *waves)
 
     def _build(self, scaled: Scaled, spec: Spec) -> tuple[Kernel, list[Any]]:
         """Return a kernel without weights, and each wave's weights on the devices."""

@@ -29,6 +29,7 @@ class Options:
     thin: int = 1
     kernel: str = "auto"
     rng: str = "mixer"
+    share_bits: bool = False
 
     def __post_init__(self) -> None:
         self.runs = whole_number("runs", self.runs)
@@ -56,7 +57,10 @@ class Options:
 
     def attrs(self) -> dict[str, Any]:
         """Return the settings in types that NetCDF has. Those that are None are left out."""
-        values = dataclasses.asdict(self) | {"record": " ".join(self.record)}
+        values = dataclasses.asdict(self) | {
+            "record": " ".join(self.record),
+            "share_bits": int(self.share_bits),
+        }
         return {name: value for name, value in values.items() if value is not None}
 
 

@@ -40,6 +40,7 @@ def sample(
     progress: bool | None = None,
     kernel: str = "auto",
     rng: str = "mixer",
+    share_bits: bool = True,
 ) -> xr.Dataset:
     """Run parallel tempering: `burn_in` sweeps, then `sweeps` measured ones.
 
@@ -68,22 +69,26 @@ def sample(
         progress: Whether to show a bar. The default shows one in terminals and Jupyter.
         kernel: "auto", "dense", "sparse", "packed" or "popcount".
         rng: "mixer", or "threefry" to check a result with slower, standard random bits.
+        share_bits: Let different instances of a sparse ±J batch share the random numbers of
+            their flips. It is faster and each instance stays exact, but their thermal noise is
+            correlated. Runs and rungs never share.
 
     Returns:
         The run dataset: `best_energy`, `best_state`, `mean_energy`, `flow` and more.
     """
     key_words(key)
     options = Options(
-        runs,
-        burn_in,
-        swap,
-        swap_every,
-        update,
-        cluster_every,
-        record,
-        thin,
-        kernel,
-        rng,  # type: ignore[arg-type]
+        runs=runs,
+        burn_in=burn_in,
+        swap=swap,
+        swap_every=swap_every,
+        update=update,
+        cluster_every=cluster_every,
+        record=record,  # type: ignore[arg-type]
+        thin=thin,
+        kernel=kernel,
+        rng=rng,
+        share_bits=share_bits,
     )
     sweeps = whole_number("sweeps", sweeps)
     until = options.burn_in + sweeps

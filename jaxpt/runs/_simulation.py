@@ -41,18 +41,21 @@ class Simulation:
         initial_state: Any = None,
         target: np.ndarray | None = None,
     ) -> None:
-        """`ladder` has an instance axis if ladders differ, or may come to. `target` is an energy."""
+        """`ladder` has an instance axis if ladders may come to differ. `target` is an energy."""
         self.key, self.problem, self.options, self.target = key, problem, options, target
         self.batch = as_batch(problem)
         self.scaled = scale(self.batch)
         self.shape = len(self.scaled.unit), options.runs, ladder.shape[-1]
-        self.engine = Engine(self.scaled, ladder.shape[-1], ladder.ndim == 1, options)
+        self.engine = Engine(
+            self.scaled, ladder.shape[-1], ladder.ndim == 1, options, target is not None
+        )
         self.position = self.segment_start = 0
         self.seconds = 0.0
         self.set_ladder(ladder)
         self._start(initial_state)
+        self.tolerance = np.array([energy_tolerance(one) for one in self.batch])
         if target is not None:
-            self._reached = target + [energy_tolerance(one) for one in self.batch]
+            self._reached = target + self.tolerance
 
     def set_ladder(self, ladder: np.ndarray) -> None:
         self.ladder = ladder

@@ -19,14 +19,19 @@ from jaxpt.runs._loop import Loop
 from jaxpt.runs._options import Options, ladder_for
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import ratio
-from jaxpt.schedules import energy, feedback, gradient, rejection
+from jaxpt.schedules import band, energy, feedback, gradient, rejection
 
 METHODS: dict[str, ModuleType] = {
     "energy": energy,
     "feedback": feedback,
     "rejection": rejection,
     "gradient": gradient,
+    "band": band,
 }
+
+
+class FlowWarning(UserWarning):
+    """The feedback method had too little to go on."""
 
 
 class Plan(NamedTuple):
@@ -81,9 +86,10 @@ def tune(
         key: A JAX key.
         problem: One instance, or a batch, each instance of which gets its own ladder.
         temperatures: The ladder to start from.
-        method: "feedback", "energy", "rejection" or "gradient"; see `jaxpt.schedules`.
-        iterations: Updates of the ladder. The defaults, in that order, are 5, 500, 10 and 10.
-        sweeps: Sweeps in each iteration. The defaults are 20,000, 200, 1,000 and 1,000.
+        method: "feedback", "energy", "rejection" or "gradient"; or "band", which suits only
+            the search for a ground state. See `jaxpt.schedules`.
+        iterations: Updates of the ladder. The defaults, in that order, are 5, 500, 10, 10, 4.
+        sweeps: Sweeps in each iteration. The defaults are 20,000, 200, 1,000, 1,000, 250.
         runs: Independent runs whose counts are pooled for each instance.
         pool: Pool over the instances too, and return one ladder for the batch.
         restart: Begin each iteration from random spins, not from the last iteration's.
@@ -231,5 +237,6 @@ def _warn_of_trouble(tuned: xr.Dataset) -> None:
         warnings.warn(
             f"feedback tuning had too little to go on: {'; '.join(found)}. "
             "Use more sweeps, runs or rungs, or raise the lowest temperature",
+            FlowWarning,
             stacklevel=3,
         )

@@ -5,7 +5,7 @@ state, whose `temperature` is the ladder to measure next and whose `result` is t
 keep. `update(state, ...)` takes the measurements that the module lists in `INPUTS`.
 """
 
-from jaxpt.schedules import energy, feedback, gradient, rejection
+from jaxpt.schedules import band, energy, feedback, gradient, rejection
 from jaxpt.schedules._static import geometric, inverse_linear
 
-__all__ = ["energy", "feedback", "geometric", "gradient", "inverse_linear", "rejection"]
+__all__ = ["band", "energy", "feedback", "geometric", "gradient", "inverse_linear", "rejection"]

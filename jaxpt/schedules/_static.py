@@ -30,3 +30,6 @@ def _check(t_min: float, t_max: float, m: int) -> int:
         if m > 1 and low >= high:
             raise ValueError(f"t_min must be below t_max, but they are {t_min} and {t_max}")
     return m
+
+
+STATIC = {"geometric": geometric, "inverse_linear": inverse_linear}

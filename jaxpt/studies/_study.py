@@ -1,0 +1,190 @@
+"""`jaxpt.study`."""
+
+import datetime
+import itertools
+import json
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxpt._version import __version__
+from jaxpt.analysis._tts import first_hits, tts, tuning_costs
+from jaxpt.io._atomic import PathLike, check_writable
+from jaxpt.io._labels import describe
+from jaxpt.io._netcdf import FORMAT_VERSION, save
+from jaxpt.problems._problem import Problem
+from jaxpt.runs._devices import is_writer
+from jaxpt.runs._loop import progress_bar
+from jaxpt.runs._sample import sample
+from jaxpt.runs._tune import FlowWarning
+from jaxpt.studies._config import Group, load_config
+from jaxpt.studies._parts import Part, Store, reference_part, run_part
+
+_TRIAL_SWEEPS = 32
+_SUMMARY = ["tts", "tts_error", "is_lower_bound", "solved_fraction", "instances", "run_length"]
+_OUTER: dict[str, Any] = {
+    "join": "outer",
+    "data_vars": "all",
+    "coords": "different",
+    "compat": "equals",
+}
+
+
+def study(
+    config: PathLike | Mapping[str, Any],
+    output: PathLike | None = None,
+    *,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Compare ladder methods by time to solution, over problem classes, sizes and rungs.
+
+    It first prints an estimate of its duration. docs/studies.md lists the settings.
+
+    Args:
+        config: A TOML file, or the same as a dict.
+        output: A NetCDF file for the result. Finished parts are kept in the folder
+            `<output>.parts`, and another call goes on from them.
+        progress: Whether to show a bar. False also hides the estimate.
+
+    Returns:
+        A dataset over `case` (with coordinates `problem`, `size` and `rungs`) and `method`: the
+        median `tts` in sweeps, `solved_fraction`, each `temperature` and each run's
+        `first_hit`. Pass it to `jaxpt.tts` for other quantiles and units.
+    """
+    given, groups = load_config(config)
+    store = _store(output)
+    if progress is not False and is_writer():
+        print(f"jaxpt: {describe_duration(groups, store)}", file=sys.stderr, flush=True)
+    elif progress is not False:
+        describe_duration(groups, store)  # its trial runs need every host
+    total = sum(group.instances * len(group.rungs) * len(group.methods) for group in groups)
+    with progress_bar(progress, total=total, unit=" instances") as bar:
+        cases = [case for group in groups for case in _run_group(group, store, bar)]
+    methods = list(dict.fromkeys(method for group in groups for method in group.methods))
+    result = xr.concat(cases, "case", **_OUTER).sel(method=methods)
+    summary = tts(result, run_length="best")
+    summary["solved_fraction"] = tts(result)["solved_fraction"]
+    result = describe(result.merge(summary[_SUMMARY], compat="override"))
+    result.attrs = summary.attrs | {
+        "format_version": FORMAT_VERSION,
+        "config": json.dumps(given, default=str),
+        "jaxpt_version": __version__,
+        "jax_version": jax.__version__,
+    }
+    for variable in result.data_vars.values():
+        variable.encoding["zlib"] = variable.ndim > 2  # mostly padding
+    if output is not None and is_writer():
+        save(result, output)
+    return result
+
+
+def estimate(config: PathLike, output: PathLike | None) -> str:
+    return describe_duration(load_config(config)[1], _store(output))
+
+
+def _store(output: PathLike | None) -> Store:
+    path = None if output is None else check_writable(output)
+    return Store(path and path.with_name(f"{path.name}.parts"))
+
+
+def _parts(group: Group, number: int, batch: Problem) -> dict[tuple[int, str], Part]:
+    pairs = itertools.product(group.rungs, group.methods)
+    return {pair: run_part(group, number, batch, *pair) for pair in pairs}
+
+
+def describe_duration(groups: list[Group], store: Store) -> str:
+    """Time a few sweeps of each shape of part that is still to do."""
+    fixed = variable = 0.0
+    for group in groups:
+        pace: dict[Any, float] = {}
+        for number, batch in enumerate(group.batches()):
+            runs = list(_parts(group, number, batch).values())
+            before = [reference_part(group, number, batch), *(part.tuning for part in runs)]
+            fixed += sum(_seconds(part, pace) for part in before if part and not store.has(part))
+            variable += sum(_seconds(part, pace) for part in runs if not store.has(part))
+    least, most = (datetime.timedelta(seconds=round(x)) for x in (fixed, fixed + variable))
+    return f"what is left of this study should take {least} to {most}; runs stop once they hit"
+
+
+def _seconds(part: Part, pace: dict[Any, float]) -> float:
+    runs = part.keywords.get("runs", 1)
+    shape = len(part.start), runs, part.problem.sites
+    if shape not in pace:
+        ladder = np.tile(part.start, (len(part.problem._constant), 1))
+        trial = sample(part.key, part.problem, ladder, _TRIAL_SWEEPS, runs, progress=False)
+        if trial.attrs["interrupted"]:
+            raise KeyboardInterrupt
+        flips = part._replace(keywords={"sweeps": _TRIAL_SWEEPS, "runs": runs}).flips
+        pace[shape] = trial.attrs["seconds"] / flips
+    return pace[shape] * part.flips
+
+
+def _run_group(group: Group, store: Store, bar: Any) -> Iterator[xr.Dataset]:
+    """Yield one dataset for each number of rungs."""
+    tables, first = [], 0
+    for number, batch in enumerate(group.batches()):
+        instances = first + np.arange(len(batch._constant))
+        first += len(instances)
+        table = _run_batch(group, number, batch, instances, store, bar)
+        tables.append(
+            {pair: hits.assign_coords(instance=instances) for pair, hits in table.items()}
+        )
+    for rungs in group.rungs:
+        by_method = [
+            xr.concat([t[rungs, m] for t in tables], "instance", **_OUTER) for m in group.methods
+        ]
+        case = xr.concat(by_method, "method", **_OUTER)
+        case["reference_energy"] = case["reference_energy"].isel(method=0)
+        labels = {
+            "case": group.case(rungs),
+            "problem": group.name,
+            "size": group.size,
+            "rungs": rungs,
+        }
+        coords = {name: ("case", [label]) for name, label in labels.items()}
+        yield case.expand_dims("case").assign_coords(coords | {"method": list(group.methods)})
+
+
+def _run_batch(
+    group: Group, number: int, batch: Problem, instances: np.ndarray, store: Store, bar: Any
+) -> dict[tuple[int, str], xr.Dataset]:
+    bar.set_description(f"{group.name} N={group.size}")
+    if long_run := reference_part(group, number, batch):
+        reference = store.get(long_run)["best_energy"].values.min(1)
+    elif group.references is not None:
+        reference = batch._to_energy(group.references[instances])
+    else:
+        reference = batch.ground_energy
+    parts = _parts(group, number, batch)
+    runs: dict[tuple[int, str], xr.Dataset] = {}
+    counted = bar.n
+    while pending := [pair for pair in parts if pair not in runs]:
+        with warnings.catch_warnings():
+            # Comparing methods means giving some of them cases that do not suit them.
+            warnings.simplefilter("ignore", FlowWarning)
+            run = runs[pending[0]] = store.get(parts[pending[0]], batch._to_objective(reference))
+        lowest = run["best_energy"].values.min(1)
+        if (beaten := lowest < reference - run["energy_tolerance"].values).any():
+            warnings.warn(
+                f"{group.name} N={group.size}: a run beat the reference energy of instance(s) "
+                f"{instances[beaten].tolist()}, so it is lowered and their batch runs again",
+                stacklevel=5,
+            )
+            # Runs that stopped at the old reference say nothing about the new one.
+            reference, runs = np.where(beaten, lowest, reference), {}
+        bar.update(counted + len(runs) * len(instances) - bar.n)
+    return {pair: _reduce(runs[pair], part, reference, store) for pair, part in parts.items()}
+
+
+def _reduce(run: xr.Dataset, part: Part, reference: np.ndarray, store: Store) -> xr.Dataset:
+    hits = first_hits(run, reference)
+    hits["sweeps"] = xr.full_like(hits["sweeps"], part.keywords["sweeps"])
+    costs = tuning_costs(store.get(part.tuning)) if part.tuning else {}
+    hits = hits.assign({"tuning_sweeps": 0.0, "tuning_seconds": 0.0} | costs)
+    ladder = run["temperature"].reset_coords(drop=True).astype(np.float32)
+    return hits.assign(temperature=ladder, reference_energy=("instance", reference))
