@@ -6,8 +6,9 @@ The public names are those in the `__all__` of this package and of its public mo
 import importlib
 from types import ModuleType
 
-from jaxpt import problems, schedules, studies, tempering
+from jaxpt import analysis, problems, schedules, studies, tempering
 from jaxpt._version import __version__
+from jaxpt.analysis._partition import log_partition
 from jaxpt.analysis._tts import tts
 from jaxpt.io._formats import read
 from jaxpt.io._netcdf import load, save
@@ -15,6 +16,7 @@ from jaxpt.io._writing import write
 from jaxpt.problems._constructors import ising, maxcut, qubo
 from jaxpt.problems._problem import Problem
 from jaxpt.runs._sample import sample
+from jaxpt.runs._solve import solve
 from jaxpt.runs._tune import tune
 from jaxpt.studies._study import study
 

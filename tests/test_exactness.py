@@ -157,3 +157,15 @@ def test_a_large_offset_does_not_spoil_the_heat_capacity(key):
     plain, moved = (jaxpt.sample(key, jaxpt.ising(J, h, c), LADDER, 2000) for c in (0, 1e9))
     np.testing.assert_allclose(moved.heat_capacity, plain.heat_capacity)
     np.testing.assert_allclose(moved.mean_energy - 1e9, plain.mean_energy, atol=1e-6)
+
+
+@pytest.mark.parametrize("share_bits", [True, False])
+def test_instances_that_share_a_word_are_each_exact(key, share_bits):
+    batch = jaxpt.problems.lattice(key, (3, 3), instances=30)
+    run = jaxpt.sample(key, batch, LADDER, 2000, 24, 100, share_bits=share_bits)
+    assert (run.attrs["kernel_used"], run.attrs["shared_bits"]) == ("packed", share_bits)
+    exact = np.array([boltzmann(J, np.zeros(9), LADDER)[1] for J in batch.matrix()])
+    assert_within_error(run.mean_energy.transpose("run", ...), exact)
+    np.testing.assert_array_equal(
+        run.best_energy.T - [energies(J, np.zeros(9)).min() for J in batch.matrix()], 0
+    )

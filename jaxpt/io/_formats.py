@@ -106,7 +106,7 @@ def _candidates(table: Table, suffix: str) -> list[str]:
     widths, rows = table.widths, len(table)
     if widths[0] == 1 and rows > 1 and widths[1] == 2 and widths[2:3].tolist() != [2]:
         return ["orlib"]
-    square = widths[rows > 1 and widths[0] == 1 :]
+    square = widths[int(rows > 1 and widths[0] == 1) :]
     matrices = _MATRICES if (square == len(square)).all() else []
     if widths[0] == 2 and widths[1:2].tolist() != [2]:
         # A cut has no use for a diagonal, and a QUBO hardly goes without one.

@@ -31,7 +31,7 @@ LONG_NAMES = {
     "flow_distance": "L2 distance of the flow from the ideal line",
     "barrier": "communication barrier",
     "recommended_rungs": "number of rungs that makes round trips cheapest",
-    "best_run": "run that found the best state",
+    "run_best_state": "best state found by each run",
     "run_best_objective": "best objective found by each run",
     "energy_tolerance": "distance from a reference energy that counts as reaching it",
     "case": "problem class, size and number of rungs",

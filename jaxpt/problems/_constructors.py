@@ -1,5 +1,6 @@
 """Making a `Problem` from arrays, sparse matrices, dicts and graphs."""
 
+import dataclasses
 import itertools
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -40,7 +41,7 @@ def ising(J: Any, h: Any = None, offset: Any = 0) -> Problem:
     """
     if isinstance(J, Mapping):
         named = h if isinstance(h, Mapping) else range(np.shape(h)[-1] if np.ndim(h) else 0)
-        terms = _dict_terms("J", J, _sorted_labels(itertools.chain(_ends("J", J), named)))
+        terms = _dict_terms("J", J, sorted_labels(itertools.chain(_ends("J", J), named)))
         if not isinstance(h, Mapping) and named and len(named) != terms.graph.sites:
             raise ValueError(
                 f"h is an array for the sites 0 to {len(named) - 1}, but J names other sites; "
@@ -58,7 +59,7 @@ def qubo(Q: Any, offset: Any = 0) -> Problem:
     It is taken as written: Q_ij and Q_ji both count.
     """
     if isinstance(Q, Mapping):
-        terms = _dict_terms("Q", Q, _sorted_labels(_ends("Q", Q)))
+        terms = _dict_terms("Q", Q, sorted_labels(_ends("Q", Q)))
     else:
         terms = _matrix_terms("Q", Q, symmetric=False)
     return assemble("qubo", terms, offset=offset)
@@ -72,7 +73,7 @@ def maxcut(graph: Any) -> Problem:
     Parallel edges add up, and self-loops are never cut.
     """
     if isinstance(graph, Mapping):
-        terms = _dict_terms("graph", graph, _sorted_labels(_ends("graph", graph)))
+        terms = _dict_terms("graph", graph, sorted_labels(_ends("graph", graph)))
     elif hasattr(graph, "nodes") and hasattr(graph, "edges"):
         edges = [((u, v), weight) for u, v, weight in graph.edges(data="weight", default=1)]
         terms = _dict_terms("graph", edges, list(graph.nodes))
@@ -139,6 +140,10 @@ def assemble(kind: str, terms: Terms, fields: Any = 0.0, offset: Any = 0.0) -> P
     return problem
 
 
+def with_offset(problem: Problem, offset: Any) -> Problem:
+    return dataclasses.replace(problem, _constant=finite_array("offset", offset))
+
+
 def summed_terms(
     labels: Sequence[Hashable], rows: np.ndarray, columns: np.ndarray, values: np.ndarray
 ) -> Terms:
@@ -156,7 +161,7 @@ def _ends(name: str, entries: Mapping[Any, Any]) -> Iterable[Hashable]:
         yield from pair
 
 
-def _sorted_labels(labels: Iterable[Hashable]) -> list[Hashable]:
+def sorted_labels(labels: Iterable[Hashable]) -> list[Hashable]:
     """Order labels by value, so that neither insertion order nor the hash seed matters."""
 
     def rank(label: Any) -> tuple[int, Any]:

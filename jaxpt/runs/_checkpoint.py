@@ -15,7 +15,7 @@ import xarray as xr
 from jaxpt._checks import positive_number
 from jaxpt.io._atomic import PathLike, check_writable, remove_leftovers
 from jaxpt.io._netcdf import load, save
-from jaxpt.runs._dataset import identity, labelled, run_variables
+from jaxpt.runs._dataset import digest, identity, labelled, run_variables
 from jaxpt.runs._devices import agree, is_writer
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._simulation import Simulation
@@ -24,13 +24,6 @@ from jaxpt.runs._traces import Traces
 _PREFIX = "resume_"
 _OPTIONAL_SETTINGS = ("cluster_every", "target", "initial_state_fingerprint")
 _SLAB_BYTES = 2**25
-
-
-def digest(*arrays: Any) -> str:
-    result = hashlib.sha256()
-    for array in arrays:
-        result.update(np.ascontiguousarray(array).data if np.size(array) else b"")
-    return result.hexdigest()[:32]
 
 
 def _named(tree: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Labelling results."""
 
+import hashlib
 import numbers
 import warnings
 from collections.abc import Hashable, Sequence
@@ -72,6 +73,20 @@ def identity(simulation: Simulation) -> dict[str, Any]:
         "problem_fingerprint": simulation.problem._fingerprint(),
         **simulation.options.attrs(),
     }
+
+
+def digest(*arrays: Any) -> str:
+    result = hashlib.sha256()
+    for array in arrays:
+        result.update(np.ascontiguousarray(array).data if np.size(array) else b"")
+    return result.hexdigest()[:32]
+
+
+def start_and_goal(target: Any, initial_state: Any) -> dict[str, Any]:
+    attrs = {} if target is None else {"target": np.array(target, float).squeeze()[()]}
+    if initial_state is not None:
+        attrs["initial_state_fingerprint"] = digest(np.asarray(initial_state, np.int8))
+    return attrs
 
 
 def measurements(simulation: Simulation, statistics: Statistics) -> dict[str, Any]:

@@ -107,6 +107,14 @@ class Engine:
             ]
         )
 
+    def spins_on(self, rung: int) -> np.ndarray:
+        """Return the spins (chain, site) on one rung."""
+        rungs = np.full((self._kernel.spec.chains, 1), rung, np.int32)
+        waves = self.devices.get([state.walkers.storage for state in self._states])
+        return self._by_chain(
+            [np.stack([self._kernel.spins_at(t, rungs)[:, 0] for t in w]) for w in waves]
+        )
+
     def get_tallies(self) -> Any:
         return self._by_chain(self.devices.get([state[1:] for state in self._states]))
 

@@ -10,8 +10,8 @@ from jaxpt._checks import whole_number
 from jaxpt._keys import key_words
 from jaxpt.io._atomic import PathLike
 from jaxpt.problems._problem import Problem, as_batch
-from jaxpt.runs._checkpoint import Checkpoint, digest
-from jaxpt.runs._dataset import labelled, run_variables, warn_if_unresolved
+from jaxpt.runs._checkpoint import Checkpoint
+from jaxpt.runs._dataset import labelled, run_variables, start_and_goal, warn_if_unresolved
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._options import Options, ladder_for, target_energies
 from jaxpt.runs._simulation import Simulation
@@ -101,11 +101,7 @@ def sample(
         simulation = Simulation(
             key, problem, ladder, options, initial_state=initial_state, target=goal
         )
-        attrs: dict[str, Any] = {}
-        if target is not None:
-            attrs["target"] = np.array(target, float).squeeze()[()]
-        if initial_state is not None:
-            attrs["initial_state_fingerprint"] = digest(np.asarray(initial_state, np.int8))
+        attrs = start_and_goal(target, initial_state)
         if store:
             store.resume(simulation, traces, attrs, until)
             loop.bar.update(simulation.position)

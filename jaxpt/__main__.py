@@ -1,0 +1,3 @@
+from jaxpt.cli import main
+
+main()

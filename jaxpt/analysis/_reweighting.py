@@ -1,0 +1,75 @@
+"""MBAR (Shirts and Chodera, J. Chem. Phys. 129, 124105, 2008) for a ladder of temperatures.
+
+Host code in float64. All samples of an instance become one estimate of its density of states.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+# More distinct energies than this are merged, in bins far narrower than any rung's spread.
+_MOST_LEVELS = 2**13
+_NEWTON_STEPS = 200
+
+
+class Levels(NamedTuple):
+    """Energies, and how many samples of each group of runs fell on them."""
+
+    energy: np.ndarray  # (level,), ascending
+    counts: np.ndarray  # (group, level)
+    samples: np.ndarray  # (group, rung)
+
+
+def count_levels(energy: np.ndarray, groups: int) -> Levels:
+    """`energy` is (run, record, rung). Consecutive records of consecutive runs form a group."""
+    energy = energy.reshape(-1, energy.shape[-1])
+    group = np.broadcast_to((np.arange(len(energy)) * groups // len(energy))[:, None], energy.shape)
+    samples = np.repeat(np.bincount(group[:, 0])[:, None], energy.shape[1], axis=1)
+    levels, index, counts = np.unique(energy, return_inverse=True, return_counts=True)
+    if len(levels) > _MOST_LEVELS:
+        # Edges by rank resolve the crowded energies, and edges by value the tails.
+        by_rank = levels[:: 2 * len(levels) // _MOST_LEVELS + 1]
+        edges = np.union1d(by_rank, np.linspace(levels[0], levels[-1], _MOST_LEVELS // 2))
+        merged = np.unique(np.searchsorted(edges, levels, "right"), return_inverse=True)[1]
+        levels = np.bincount(merged, counts * levels) / np.bincount(merged, counts)
+        index = merged[index]
+    cell = group.ravel() * len(levels) + index.ravel()
+    return Levels(
+        levels, np.bincount(cell, minlength=groups * len(levels)).reshape(groups, -1), samples
+    )
+
+
+def first_guess(beta: np.ndarray, mean_energy: np.ndarray) -> np.ndarray:
+    """Return log Z at each rung, less that of the first, by the trapezoid rule."""
+    return np.append(0, np.cumsum(-np.diff(beta) * (mean_energy[1:] + mean_energy[:-1]) / 2))
+
+
+def log_density(
+    energy: np.ndarray, counts: np.ndarray, samples: np.ndarray, beta: np.ndarray, log_z: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log density of states at each level, up to a constant, and log Z by rung.
+
+    Newton's method, damped, minimises MBAR's convex objective from the guess `log_z`.
+    """
+    exponent = np.log(samples)[:, None] - beta[:, None] * energy
+
+    def evaluate(log_z: np.ndarray) -> tuple[float, np.ndarray]:
+        mixture = logsumexp(exponent - log_z[:, None], axis=0)
+        return counts @ mixture + samples @ log_z, mixture
+
+    value, mixture = evaluate(log_z)
+    for _ in range(_NEWTON_STEPS):
+        share = np.exp(exponent - log_z[:, None] - mixture)
+        assigned = share @ counts
+        if np.abs(assigned / samples - 1).max() < 1e-9:
+            break
+        hessian = np.diag(assigned) - (share * counts) @ share.T
+        step = np.linalg.lstsq(hessian, assigned - samples, rcond=1e-12)[0]
+        while (trial := evaluate(log_z + step))[0] > value and np.abs(step).max() > 1e-12:
+            step /= 2
+        if not trial[0] < value:
+            break
+        log_z, (value, mixture) = log_z + step, trial
+    with np.errstate(divide="ignore"):
+        return np.log(counts) - mixture, log_z

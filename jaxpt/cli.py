@@ -1,0 +1,235 @@
+"""The `jaxpt` command."""
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+import xarray as xr
+
+import jaxpt
+from jaxpt._keys import seed_key
+from jaxpt.io._atomic import check_writable, replacing
+from jaxpt.io._formats import FORMATS
+from jaxpt.problems import _classes
+from jaxpt.problems._scale import local_field
+from jaxpt.runs._solve import SCHEDULES
+from jaxpt.runs._tune import METHODS
+from jaxpt.studies._study import estimate
+
+__all__ = ["main"]
+
+_INTERRUPTED = 130
+_OBJECTIVES = {"maxcut": "cut", "qubo": "QUBO value", "ising": "energy"}
+
+_seed = click.option("--seed", type=int, default=0, show_default=True)
+_format = click.option("--format", type=click.Choice(FORMATS), help="The default is to detect it.")
+_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+def _output(help: str, required: bool = False) -> Callable[..., Any]:
+    def check(context: Any, option: Any, path: str | None) -> str | None:
+        if path is not None:
+            check_writable(path)
+        return path
+
+    return click.option(
+        "-o", "--output", required=required, callback=check, metavar="FILE", help=help
+    )
+
+
+def _instance_file(command: Any) -> Any:
+    choice = click.option("--instance", type=int, help="Which problem of the file, from 0.")
+    return click.argument("file")(_format(choice(command)))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(jaxpt.__version__, prog_name="jaxpt")
+def _commands() -> None:
+    """Parallel tempering for Ising, QUBO and max-cut problems."""
+
+
+@_commands.command("solve")
+@_instance_file
+@click.option("--schedule", type=click.Choice(SCHEDULES), default="auto", show_default=True)
+@click.option(
+    "--time-limit", type=float, metavar="SEC", help="The default is 10, unless --sweeps is given."
+)
+@click.option("--sweeps", type=int, help="Stop after so many, for a repeatable result.")
+@click.option("--target", type=float, help="Stop at this objective.")
+@_seed
+@_output("Save the run, with its best state, as NetCDF.")
+@_json
+def _solve(
+    file: str,
+    format: str | None,
+    instance: int | None,
+    seed: int,
+    output: str | None,
+    as_json: bool,
+    **options: Any,
+) -> int:
+    """Look for the best state of the problem in FILE."""
+    _refuse_overwriting(file, output)
+    problem = jaxpt.read(file, format, instance=instance)
+    run = jaxpt.solve(seed_key(seed), problem, **options)
+    if not as_json:
+        for value in np.atleast_1d(run["best_objective"]):
+            click.echo(f"best {_OBJECTIVES[problem.kind]}: {value + 0.0:.15g}")
+        click.echo(
+            f"{run.attrs['sweeps']:,} sweeps of {run.sizes['run']} runs with {run.sizes['rung']} "
+            f"rungs, in {run.attrs['seconds']:.2f} s after {run.attrs['compile_seconds']:.2f} s of compiling",
+            err=True,
+        )
+    return _finish(run, output, ["best_objective", "best_energy", "best_state", "site"] * as_json)
+
+
+@_commands.command("tune")
+@_instance_file
+@click.option("--method", type=click.Choice(list(METHODS)), default="feedback", show_default=True)
+@click.option("--t-min", type=float, help="The default is 0.15 times the typical local field.")
+@click.option("--t-max", type=float, help="The default is 1.5 times the typical local field.")
+@click.option("--rungs", type=int, default=30, show_default=True)
+@click.option("--iterations", type=int, help="The default depends on the method.")
+@click.option("--sweeps", type=int, help="In each iteration.")
+@click.option("--runs", type=int, default=1, show_default=True)
+@click.option("--time-limit", type=float, metavar="SEC")
+@_seed
+@_output("Save the ladder and its history as NetCDF.")
+@_json
+def _tune(
+    file: str,
+    format: str | None,
+    instance: int | None,
+    t_min: float | None,
+    t_max: float | None,
+    rungs: int,
+    seed: int,
+    output: str | None,
+    as_json: bool,
+    **options: Any,
+) -> int:
+    """Adapt a ladder to the problem in FILE, and print its temperatures."""
+    _refuse_overwriting(file, output)
+    problem = jaxpt.read(file, format, instance=instance)
+    field = local_field(problem[0] if problem.instances else problem)
+    ends = 0.15 * field if t_min is None else t_min, 1.5 * field if t_max is None else t_max
+    tuned = jaxpt.tune(seed_key(seed), problem, jaxpt.schedules.geometric(*ends, rungs), **options)
+    for ladder in () if as_json else np.atleast_2d(tuned["temperature"]):
+        click.echo(" ".join(f"{temperature:.7g}" for temperature in ladder))
+    return _finish(tuned, output, ["temperature"] * as_json)
+
+
+@_commands.command("generate")
+@click.argument("problem_class", metavar="CLASS", type=click.Choice(_classes.CLASSES))
+@click.argument("sites", type=int)
+@click.option("--instances", type=int, help="Write a batch, which needs an .npz file.")
+@click.option("--format", type=click.Choice(FORMATS), help="The default follows the suffix.")
+@_seed
+@_output("The file to write. Only .npz keeps a planted state.", required=True)
+def _generate(
+    problem_class: str,
+    sites: int,
+    instances: int | None,
+    format: str | None,
+    seed: int,
+    output: str,
+) -> None:
+    """Write a random problem with SITES spins.
+
+    CLASS is wishart, or one of 2d, 3d, 4d and sk followed by -bimodal or -gaussian.
+    """
+    problem = _classes.generate(seed_key(seed), problem_class, sites, instances)
+    jaxpt.write(problem, output, format)
+    for energy in () if problem.ground_energy is None else np.atleast_1d(problem.ground_energy):
+        click.echo(f"ground energy: {float(energy)!r}")
+
+
+@_commands.command("study")
+@click.argument("config")
+@_output("The NetCDF result. The default is CONFIG with the suffix .nc.")
+@click.option("--estimate", "only_estimate", is_flag=True, help="Print the duration, and stop.")
+def _study(config: str, output: str | None, only_estimate: bool) -> None:
+    """Run the study in the TOML file CONFIG, or go on with it."""
+    output = output or str(Path(config).with_suffix(".nc"))
+    _refuse_overwriting(config, output)
+    if only_estimate:
+        click.echo(estimate(config, output))
+        return
+    columns = ["instances", "solved_fraction", "tts", "tts_error", "is_lower_bound"]
+    table = jaxpt.study(config, output)[columns].to_dataframe(["case", "method"])[columns]
+    click.echo(table[table["instances"] > 0].to_string(float_format="{:.3g}".format))
+
+
+@_commands.command("plot")
+@click.argument("file")
+@_output("The picture. The default is FILE with the suffix .png.")
+def _plot(file: str, output: str | None) -> None:
+    """Draw one page on the run, tuning or study saved in FILE."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    picture = Path(output or Path(file).with_suffix(".png"))
+    _refuse_overwriting(file, str(picture))
+    figure = jaxpt.plot.summary(jaxpt.load(file))
+    with replacing(picture) as scratch:
+        figure.savefig(scratch, format=picture.suffix[1:] or "png", dpi=120)
+    click.echo(picture)
+
+
+def _refuse_overwriting(source: str, output: str | None) -> None:
+    if output is not None and Path(source).resolve() == Path(output).resolve():
+        raise ValueError(f"the output would overwrite the input {source}")
+
+
+def _finish(result: xr.Dataset, output: str | None, json_names: list[str]) -> int:
+    """Print first, so that a failed save loses no answer."""
+    if json_names:
+        attrs = {
+            name: result.attrs[name]
+            for name in ("problem_kind", "sweeps", "seconds", "compile_seconds")
+        }
+        values = {name: result[name].values.tolist() for name in json_names}
+        click.echo(
+            json.dumps(
+                values | attrs | {"interrupted": bool(result.attrs["interrupted"])}, default=str
+            )
+        )
+    if output is not None:
+        jaxpt.save(result, output)
+    return _INTERRUPTED if result.attrs["interrupted"] else 0
+
+
+def _keep_compiled_code() -> None:
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpt"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return  # a read-only home only costs time
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def main() -> None:
+    """Run the command line. An error is one line, and an interrupt exits with 130."""
+    _keep_compiled_code()
+    warnings.formatwarning = lambda message, *_, **__: f"jaxpt: warning: {message}\n"  # type: ignore[assignment]
+    try:
+        sys.exit(_commands.main(prog_name="jaxpt", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        click.echo("jaxpt: interrupted", err=True)
+        sys.exit(_INTERRUPTED)
+    except (click.ClickException, ValueError, TypeError, OSError, MemoryError) as error:
+        message = error.format_message() if isinstance(error, click.ClickException) else str(error)
+        click.echo(f"jaxpt: error: {' '.join(message.split())}", err=True)
+        sys.exit(getattr(error, "exit_code", 1))

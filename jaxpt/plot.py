@@ -1,0 +1,260 @@
+"""Figures. Each function draws on `ax`, or on a new figure, and returns the axis.
+
+Averages are over any runs and instances in the dataset; select one first to see it alone.
+Functions that compare ladders also take a dict {label: dataset}.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, NullFormatter, ScalarFormatter
+
+from jaxpt._checks import one_of
+from jaxpt.analysis._health import complaints
+
+__all__ = [
+    "cumulative_rungs",
+    "flip_acceptance",
+    "flow",
+    "ladder_history",
+    "replica_walk",
+    "solved_by_rungs",
+    "summary",
+    "swap_acceptance",
+    "tts_by_rungs",
+    "tts_by_size",
+]
+
+Datasets = xr.Dataset | Mapping[str, xr.Dataset]
+_METHODS = ("geometric", "inverse_linear", "energy", "feedback", "rejection", "gradient", "band")
+_MARKERS = "osD^vPX"
+
+
+def ladder_history(tuned: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw each rung's temperature against the iteration of `tune`."""
+    ladder = _average(_get(tuned, "ladder", "tune"), "iteration", "rung")
+    ax = _axis(ax, "iteration", "temperature", yscale="log")
+    ax.plot(ladder["iteration"], ladder.transpose("iteration", "rung"), color="C0", linewidth=0.8)
+    ax.locator_params("x", integer=True)
+    return ax
+
+
+def cumulative_rungs(data: Datasets, ax: Axes | None = None) -> Axes:
+    """Draw how many rungs lie at or below each temperature. One case of a study works too."""
+    ax = _axis(ax, "temperature", "rungs at or below", xscale="log")
+    for style, dataset in _each(data):
+        ladder = _average(dataset["temperature"], "rung").dropna("rung")
+        ax.plot(ladder, np.arange(len(ladder)) + 1, **style)
+    return _with_legend(ax)
+
+
+def swap_acceptance(data: Datasets, ax: Axes | None = None) -> Axes:
+    """Draw the acceptance of exchanges, halfway between the two rungs of each pair."""
+    return _by_temperature(data, "swap_acceptance", ax, ylim=(0, 1.02))
+
+
+def flip_acceptance(data: Datasets, ax: Axes | None = None) -> Axes:
+    """Draw the share of single-spin flips that were accepted."""
+    return _by_temperature(data, "flip_acceptance", ax)
+
+
+def flow(data: Datasets, ax: Axes | None = None) -> Axes:
+    """Draw the flow against the ideal straight line."""
+    ax = _axis(ax, "position on the ladder, from cold to hot", "flow", ylim=(-0.02, 1.02))
+    ax.plot([0, 1], [1, 0], "--", color="grey", label="ideal")
+    for style, dataset in _each(data):
+        values = _average(_get(dataset, "flow"), "rung")
+        ax.plot(np.linspace(0, 1, len(values)), values, **style)
+    return _with_legend(ax)
+
+
+def replica_walk(run: xr.Dataset, ax: Axes | None = None, *, replica: int = 0) -> Axes:
+    """Draw the walk of the replica that began on rung `replica`, in the first run."""
+    order = _get(run, "replica", 'sample with record="replica"')
+    order = order.isel({dim: 0 for dim in order.dims if dim not in ("sweep", "rung")})
+    if not 0 <= replica < order.sizes["rung"]:
+        raise ValueError(f"replica must be from 0 to {order.sizes['rung'] - 1}, not {replica}")
+    here = order == replica
+    ax = _axis(ax, "sweep", "rung")
+    ax.plot(order["sweep"], order["rung"].where(here).max("rung"), linewidth=0.6)
+    return ax
+
+
+def tts_by_size(study: xr.Dataset, ax: Axes | None = None, *, problem: str | None = None) -> Axes:
+    """Draw TTS against N for one class of a study, at the first M of each size.
+
+    It takes the result of `study`, or of `tts` on it. Open markers are lower bounds.
+    """
+    cases = _one_problem(study, problem)
+    cases = cases.isel(case=np.unique(cases["size"], return_index=True)[1])
+    return _by_case(cases, "size", "tts", ax)
+
+
+def tts_by_rungs(study: xr.Dataset, ax: Axes | None = None, *, problem: str | None = None) -> Axes:
+    """Draw TTS against M, at the size of the class that has the most values of M."""
+    return _by_case(_scan(study, problem), "rungs", "tts", ax)
+
+
+def solved_by_rungs(
+    study: xr.Dataset, ax: Axes | None = None, *, problem: str | None = None
+) -> Axes:
+    """Draw the solved fraction against M, like `tts_by_rungs`."""
+    return _by_case(_scan(study, problem), "rungs", "solved_fraction", ax)
+
+
+def summary(data: xr.Dataset) -> Figure:
+    """Return one page on the health of a run or a tuning, and warn of what to change.
+
+    For a study, the page compares the methods on each class.
+    """
+    if "case" in data.dims:
+        names = list(dict.fromkeys(data["problem"].values.tolist()))
+        figure, axes = _page(len(names))
+        for name, ax in zip(names, axes, strict=True):
+            tts_by_size(data, ax, problem=name)
+        return figure
+    figure, axes = _page(6)
+    for draw, ax in zip((swap_acceptance, flow, flip_acceptance), axes, strict=False):
+        draw(data, ax)
+    _by_temperature(data, "mean_energy", axes[3])
+    if "ladder" in data:
+        ladder_history(data, axes[4])
+    else:
+        _by_temperature(data, "heat_capacity", axes[4])
+    trips = _measured(data)["round_trips"].values.ravel()
+    edges = np.unique(np.linspace(trips.min(), trips.max() + 1, 20).round()) - 0.5
+    _axis(axes[5], "round trips", "runs").hist(trips, edges, rwidth=0.9)
+    axes[5].locator_params(integer=True, min_n_ticks=1)
+    found = complaints(_measured(data))
+    for complaint in found:
+        warnings.warn(complaint, stacklevel=2)
+    title = "\n".join(found) or "Replicas cross the whole ladder, and no pair is a bottleneck"
+    figure.suptitle(title, color="firebrick" if found else "darkgreen", fontsize=10, wrap=True)
+    return figure
+
+
+def _page(panels: int) -> tuple[Figure, list[Axes]]:
+    columns = min(panels, 3)
+    rows = -(-panels // columns)
+    figure = plt.figure(figsize=(4 * columns, 3.3 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
+
+
+def _axis(ax: Axes | None, xlabel: str, ylabel: str, **settings: Any) -> Axes:
+    ax = ax or _page(1)[1][0]
+    ax.set(xlabel=xlabel, ylabel=ylabel, **settings)
+    for axis in (ax.xaxis, ax.yaxis):
+        if axis.get_label_text() == "temperature":
+            axis.set_major_formatter(_Plain())
+            axis.set_minor_formatter(_Plain(minor_thresholds=(2, 0.4)))
+    return ax
+
+
+class _Plain(LogFormatter):
+    """Labels such as 0.2, which fit where 2×10⁻¹ would collide."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:.3g}".replace("e+0", "e")
+
+
+def _with_legend(ax: Axes) -> Axes:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", frameon=False)
+    return ax
+
+
+def _get(dataset: xr.Dataset, name: str, source: str = "sample, solve or tune") -> xr.DataArray:
+    if not isinstance(dataset, xr.Dataset) or name not in dataset.variables:
+        raise ValueError(f"this plot needs {name!r}, which is in the result of {source}")
+    return dataset[name]
+
+
+def _average(array: xr.DataArray, *kept: str) -> xr.DataArray:
+    if array.sizes.get("case", 1) > 1:
+        raise ValueError("select one case of the study first, with study.sel(case=...)")
+    return array.mean([dim for dim in array.dims if dim not in kept])
+
+
+def _measured(dataset: xr.Dataset) -> xr.Dataset:
+    """Of a tuning, return the iteration whose ladder is nearest the result."""
+    if "ladder" not in dataset or "iteration" not in dataset.dims:
+        return dataset
+    nearest = (
+        abs(np.log(dataset["ladder"] / dataset["temperature"])).sum("rung").argmin("iteration")
+    )
+    chosen = dataset.drop_vars("temperature").isel(iteration=nearest)
+    return chosen.assign_coords(temperature=chosen["ladder"])
+
+
+def _each(data: Datasets) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
+    """Yield each curve's style and dataset. A method has the same colour in every figure."""
+    named: Mapping[Any, xr.Dataset] = data
+    if isinstance(data, xr.Dataset):
+        named = {None: data}
+        if "method" in data.dims:
+            named = {name: data.sel(method=name) for name in data["method"].values.tolist()}
+            named = {
+                name: one for name, one in named.items() if one.get("instances", np.ones(1)).any()
+            }
+    for number, (label, dataset) in enumerate(named.items()):
+        number = _METHODS.index(label) if set(named) <= set(_METHODS) else number
+        marker = _MARKERS[number % len(_MARKERS)]
+        style = {"label": label, "marker": marker, "markersize": 3.5, "linewidth": 1}
+        yield style | ({"color": f"C{number}"} if label else {}), _measured(dataset)
+
+
+def _by_temperature(data: Datasets, name: str, ax: Axes | None, **settings: Any) -> Axes:
+    ax = _axis(ax, "temperature", name.replace("_", " "), xscale="log", **settings)
+    for style, dataset in _each(data):
+        values = _average(_get(dataset, name), "rung", "pair")
+        ladder = _average(dataset["temperature"], "rung").values
+        ax.plot(
+            ladder if "rung" in values.dims else np.sqrt(ladder[1:] * ladder[:-1]), values, **style
+        )
+    return _with_legend(ax)
+
+
+def _one_problem(study: xr.Dataset, problem: str | None) -> xr.Dataset:
+    names = list(dict.fromkeys(_get(study, "problem", "study").values.tolist()))
+    name = one_of("problem", names[0] if problem is None and len(names) == 1 else problem, names)
+    return study.isel(case=study["problem"] == name)
+
+
+def _scan(study: xr.Dataset, problem: str | None) -> xr.Dataset:
+    cases = _one_problem(study, problem)
+    sizes, counts = np.unique(cases["size"], return_counts=True)
+    return cases.isel(case=cases["size"] == sizes[np.argmax(counts)]).sortby("rungs")
+
+
+def _by_case(cases: xr.Dataset, x: str, y: str, ax: Axes | None) -> Axes:
+    title = f"{cases['problem'].values[0]}" + (
+        f", N = {cases['size'].values[0]}" if x == "rungs" else ""
+    )
+    unit = cases["tts"].attrs.get("units", "sweeps")
+    label = f"time to solution ({unit})" if y == "tts" else "solved fraction"
+    ax = _axis(ax, "sites N" if x == "size" else "rungs M", label, title=title, xscale="log")
+    curves = list(_each(cases))
+    for number, (style, one) in enumerate(curves):
+        one = one.isel(case=one["instances"] > 0)
+        # A small shift keeps the methods' error bars apart.
+        places = one[x] * 1.015 ** (number - (len(curves) - 1) / 2)
+        style |= {"markersize": 5}
+        ax.errorbar(places, one[y], one["tts_error"] if y == "tts" else None, **style)
+        bounds = one["is_lower_bound"] & (y == "tts")
+        ax.plot(
+            places[bounds],
+            one[y][bounds],
+            **style | {"label": None, "linestyle": "", "markerfacecolor": "white"},
+            zorder=3,
+        )
+    ax.set(yscale="log") if y == "tts" else ax.set(ylim=(0, 1.05))
+    ax.set(xticks=cases[x], xlim=(cases[x].min() / 1.2, cases[x].max() * 1.2))
+    ax.xaxis.set_major_formatter(ScalarFormatter())
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    return _with_legend(ax)

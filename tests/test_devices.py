@@ -1,0 +1,112 @@
+"""More hardware changes nothing, and everything lowers for accelerators."""
+
+import re
+import socket
+
+import jax
+import numpy as np
+import pytest
+from exact import assert_same_run, assert_within_error, boltzmann
+from workers import finish, run_worker, start_worker, uneven_runs
+
+import jaxpt
+from jaxpt.runs import _devices
+from jaxpt.runs._options import Options
+from jaxpt.runs._simulation import Simulation
+from jaxpt.runs._tune import METHODS
+from jaxpt.tempering._chunk import TRACES, Orders
+
+
+@pytest.fixture(scope="module")
+def on_one_device(tmp_path_factory):
+    return uneven_runs(tmp_path_factory.mktemp("one"))
+
+
+def test_four_devices(on_one_device, tmp_path):
+    run_worker("devices", tmp_path, JAX_NUM_CPU_DEVICES="4")
+    assert jaxpt.load(tmp_path / "dense0.nc").attrs["device"] == "4 x cpu"
+    for name, expected in on_one_device.items():
+        assert_same_run(jaxpt.load(tmp_path / f"{name}0.nc"), expected)
+
+
+def test_two_hosts(on_one_device, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    hosts = [start_worker("devices", tmp_path, port, process) for process in range(2)]
+    try:
+        for host in hosts:
+            finish(host)
+    finally:
+        hosts[1].kill()
+    assert jaxpt.load(tmp_path / "dense1.nc").attrs["device"] == "2 x cpu"
+    for name, expected in on_one_device.items():
+        for process in range(2):
+            assert_same_run(jaxpt.load(tmp_path / f"{name}{process}.nc"), expected)
+
+
+def assert_portable(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    # Attributes, such as a constant's padding, are written as dense<...> : tensor<...xi64>.
+    values = re.sub(r"\w+ = dense<[^>]*> : tensor<[^>]*>", "", text)
+    assert not re.findall(r"tensor<[\dx]*u?[if]64>", values)
+    assert "callback" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
+@pytest.fixture
+def accelerator_layout(monkeypatch):
+    """Lay the work out as for a GPU, on the CPU."""
+    usual = _devices.Devices.__init__
+
+    def pretend(self):
+        usual(self)
+        self.serial = self.threaded = False
+        self.workers = 1
+
+    return lambda: monkeypatch.setattr(_devices.Devices, "__init__", pretend)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel": "dense", "swap": "sequential"},
+        {"kernel": "sparse", "cluster_every": 2},
+        {"kernel": "packed", "swap": "random"},
+        {"kernel": "packed", "share_bits": True, "record": ()},
+        {"kernel": "popcount", "update": "heatbath"},
+    ],
+    ids=str,
+)
+def test_each_kernel_lowers_for_cuda_and_tpu_and_its_layout_runs(key, accelerator_layout, options):
+    problem, ladder = jaxpt.problems.sk(key, 7, instances=20), np.array([1.0, 2.0, 4.0])
+    options = {"runs": 2, "record": TRACES} | options
+    accelerator_layout()
+    engine = Simulation(key, problem, ladder, Options(**options)).engine
+    program = _devices.wave_program(
+        engine.program, type(engine._kernel), engine._kernel.spec, False
+    )
+    arguments = engine._arguments(0, np.ones(len(Orders._fields), np.uint32))
+    assert_portable(program, *jax.tree.map(np.asarray, arguments))
+
+    run = jaxpt.sample(key, problem, ladder, 1000, burn_in=50, **options)
+    exact = [boltzmann(J, np.zeros(7), ladder)[1] for J in problem.matrix()]
+    assert_within_error(
+        run.mean_energy.mean("run") - exact, 0, floor=0.05 * run.attrs["shared_bits"]
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_schedule_lowers_for_cuda_and_tpu(method):
+    module = METHODS[method]
+    inputs = [np.ones(6 - (name == "swap_acceptance"), np.float32) for name in module.INPUTS]
+
+    def first_update(ladder, *inputs):
+        return module.update(module.init(ladder), *inputs).result
+
+    assert_portable(first_update, np.arange(1, 7, dtype=np.float32), *inputs)
+
+
+def test_the_portability_check_can_fail():
+    with jax.enable_x64(), pytest.raises(AssertionError):
+        assert_portable(lambda x: x + 1, np.ones(3))

@@ -1,0 +1,141 @@
+"""Constructors and ensembles, against formulas written out by hand."""
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse
+from exact import all_states, assert_within_error, energies
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import jaxpt
+from jaxpt import problems
+from jaxpt.problems._descent import Landscape
+
+squares = st.integers(1, 6).flatmap(lambda n: arrays(float, (n, n), elements=st.integers(-9, 9)))
+
+
+def as_dict(matrix):
+    return {pair: matrix[pair] for pair in np.ndindex(matrix.shape)}
+
+
+@given(squares, st.sampled_from([np.array, scipy.sparse.csr_array, as_dict]))
+def test_qubo_is_taken_as_written(Q, form):
+    spins = all_states(len(Q))
+    x = (spins + 1) / 2
+    problem = jaxpt.qubo(form(Q), 2.5)
+    value = np.einsum("si,ij,sj->s", x, Q, x) + 2.5
+    np.testing.assert_array_equal(problem.objective(spins), value)
+    np.testing.assert_array_equal(
+        energies(problem.matrix(), problem.fields) + problem.offset, value
+    )
+
+
+@given(squares, st.sampled_from([np.array, scipy.sparse.coo_matrix]))
+def test_symmetric_and_triangular_matrices_give_each_pair_once(A, form):
+    upper, h, spins = np.triu(A, 1), np.diag(A), all_states(len(A))
+    for J in (upper, upper.T, upper + upper.T):
+        np.testing.assert_array_equal(
+            jaxpt.ising(form(J), h, 3).energy(spins), energies(upper + upper.T, h) + 3
+        )
+
+
+@given(squares)
+def test_maxcut_counts_the_cut(A):
+    graph = nx.from_numpy_array(np.triu(A) + np.triu(A, 1).T)
+    spins = all_states(len(A))
+    cuts = [nx.cut_size(graph, np.flatnonzero(s > 0).tolist(), weight="weight") for s in spins]
+    for problem in map(jaxpt.maxcut, (graph, np.triu(A), as_dict(np.triu(A)))):
+        np.testing.assert_array_equal(problem.objective(spins), cuts)
+        np.testing.assert_array_equal(
+            problem.energy(spins), energies(problem.matrix(), problem.fields)
+        )
+
+
+@given(squares, st.integers(0, 2**31))
+def test_descent_and_merging_never_raise_the_energy(A, seed):
+    problem = jaxpt.ising(np.triu(A, 1), np.diag(A))
+    landscape = Landscape(problem)
+    first, second = np.random.default_rng(seed).choice(np.int8([-1, 1]), (2, len(A)))
+    low = landscape.descend(first)
+    neighbours = low * (1 - 2 * np.eye(len(A), dtype=int))
+    assert problem.energy(low) <= min(problem.energy(first), problem.energy(neighbours).min())
+    assert problem.energy(landscape.merge(first, second)) <= problem.energy(first)
+
+
+def test_merging_takes_the_good_half_of_each_state():
+    chain = jaxpt.ising({(i, i + 1): 1 for i in range(19)})
+    first, second = np.ones((2, 20), np.int8)
+    first[3:7] = second[12:16] = -1
+    assert chain.energy(Landscape(chain).merge(first, second)) == -19
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_an_asymmetric_matrix_is_ambiguous(form):
+    with pytest.raises(ValueError, match=r"ambiguous.*J\[0, 1\] is 1.0 but J\[1, 0\] is 2.0"):
+        jaxpt.ising(form([[0, 1], [2, 0]]))
+
+
+@pytest.mark.parametrize(
+    ("shape", "edges", "ground"),
+    [((3, 4), 24, -24), ((5,) * 4, 2500, -2500), ((2, 2), 4, -8), ((1, 5), 5, -5)],
+)
+def test_lattices_are_periodic(key, shape, edges, ground):
+    problem = problems.lattice(key, shape, "ferromagnet")
+    assert len(problem.edges) == edges
+    assert problem.energy(np.ones(problem.sites)) == ground
+
+
+def test_disorder_has_its_distribution(key):
+    assert set(problems.sk(key, 30).couplings) == {-1, 1}
+    couplings = problems.sk(key, 200, "gaussian", scale=1e5).couplings
+    assert_within_error(couplings, 0)
+    assert_within_error(couplings**2, 1e10)
+
+
+def test_wisharts_planted_state_is_the_minimum(key):
+    for problem in problems.wishart(key, 12, instances=10):
+        levels = energies(problem.matrix(), np.zeros(12))
+        assert levels.min() == pytest.approx(problem.ground_energy, abs=1e-12)
+        assert abs(all_states(12)[levels.argmin()] @ problem.planted_state) == 12
+
+
+def test_wishart_has_the_papers_scale(key):
+    # The ground energy is -tr(WW^T) / 2N, and each of the 48 columns has mean square N.
+    assert_within_error(problems.wishart(key, 64, instances=50).ground_energy, -24)
+
+
+def test_an_instance_does_not_depend_on_the_size_of_its_batch(key):
+    few, many = (problems.lattice(key, (4, 4), instances=n) for n in (2, 5))
+    np.testing.assert_array_equal(few.couplings, many[:2].couplings)
+    assert (many[0].couplings != many[1].couplings).any()
+
+
+def test_a_stack_may_mix_graphs():
+    parts = [jaxpt.ising({(0, 1): 2}, {2: 1}), jaxpt.ising({(1, 2): -3}, {0: 5})]
+    spins = all_states(3)
+    np.testing.assert_array_equal(
+        problems.stack(parts).energy(spins[None]), [p.energy(spins) for p in parts]
+    )
+
+
+def test_energy_is_differentiable_in_the_couplings():
+    spins = np.array([1, -1, -1])
+    gradient = jax.grad(lambda J: jaxpt.ising(J).energy(spins))(np.triu(np.ones((3, 3)), 1))
+    np.testing.assert_array_equal(np.triu(gradient, 1), -np.triu(np.outer(spins, spins), 1))
+
+
+def test_a_problem_prints_a_summary(key):
+    text = repr(problems.lattice(key, (4, 4), instances=3))
+    assert text == "Problem(ising, 3 instances, 16 sites, 32 pairs, J in [-1, 1])"
+
+
+def test_a_request_too_large_is_refused_with_the_limit(key):
+    with pytest.raises(MemoryError, match="the limit here is"):
+        problems.sk(key, 10**7)
+    with pytest.raises(MemoryError, match="the limit here is"):
+        jaxpt.sample(key, problems.sk(key, 100), [1, 2], runs=10**11)
+    with pytest.raises(MemoryError, match="raise thin"):
+        jaxpt.sample(key, problems.sk(key, 100), [1, 2], 10**12, record="state")
