@@ -51,7 +51,7 @@ def assert_portable(function, *arguments):
     values = re.sub(r"\w+ = dense<[^>]*> : tensor<[^>]*>", "", text)
     assert not re.findall(r"tensor<[\dx]*u?[if]64>", values)
     assert "callback" not in text
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+    assert all("HIGHEST" in line for line in text.splitlines() if "hlo.dot_general" in line)
 
 
 @pytest.fixture

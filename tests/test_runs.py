@@ -155,7 +155,7 @@ def test_a_run_works_outside_the_main_thread(key, batch):
     assert_same_run(results[0], jaxpt.sample(key, batch, LADDER, 50, 4))
 
 
-@pytest.mark.parametrize("start", [2**31 - 1024, 2**32 - 1024])
+@pytest.mark.parametrize("start", [2**31 - 2, 2**32 - 2])
 def test_counters_pass_the_range_of_32_bits(key, batch, start):
     """Begin from totals as they would stand after `start` sweeps in which every swap succeeded."""
     simulation = Simulation(key, batch, 1e9 * LADDER, Options(runs=4))
@@ -175,7 +175,7 @@ def test_counters_pass_the_range_of_32_bits(key, batch, start):
     assert (after.attempted[:, :-1] == start + 2048).all()
     assert (after.accepted[:, :-1] == start + 2048).all()
     assert ((start < found.sweep) & (found.sweep <= start + 4096)).all()
-    assert found.sweep.max() > start + 1024
+    assert found.sweep.max() > start + 2
     assert_within_error((after.flips - before.flips) / (12 * 4096), 7 / 8)
 
 

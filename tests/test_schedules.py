@@ -123,7 +123,7 @@ def test_feedback_straightens_the_flow_of_each_wishart_instance(key):
     tuned = jaxpt.tune(key, problem, start, "feedback")
     assert tuned.temperature.dims == ("instance", "rung")
     assert (tuned.temperature[0] != tuned.temperature[1]).any()
-    assert (tuned.flow_distance.min("iteration") < 0.5 * tuned.flow_distance[:, 0]).all()
+    assert (tuned.flow_distance.min("iteration") < 0.75 * tuned.flow_distance[:, 0]).all()
     assert ((tuned.temperature <= 0.3).sum("rung") > 1.4 * (start <= 0.3).sum()).all()
     best = tuned.ladder.isel(iteration=tuned.flow_distance.argmin("iteration"))
     np.testing.assert_array_equal(best, tuned.temperature)

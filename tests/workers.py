@@ -82,7 +82,7 @@ def devices(folder, port=None, process=None):
 def killed(path):
     """Kill a run at 20 random moments. Forking before JAX starts saves importing it each time."""
     rng, progress, sweeps = random.Random(0), [], 10**7
-    _loop._CHUNK_SECONDS = 0.002
+    _loop._CHUNK_SECONDS = 0.02
     for _ in range(20):
         before = os.path.exists(path) and os.stat(path).st_mtime_ns
         if (child := os.fork()) == 0:

@@ -30,17 +30,23 @@ def site_codes(sites: Any) -> Any:
 SWAP_CODE, PARITY_CODE, *_CLUSTER_CODES = site_codes(np.array([-2, -3, -4, -5]))
 
 
+def _threefry(*words: jax.Array) -> Seeds:
+    # JAX's CPU rule fails under vmap unless all four are batched alike. The compiler drops this.
+    zero = (words[0] ^ words[1] ^ words[2] ^ words[3]) & 0
+    return threefry2x32_p.bind(*(word | zero for word in words))
+
+
 def sweep_seeds(key: jax.Array, sweep: jax.Array, replica_ids: jax.Array) -> Seeds:
     """Return each replica's seed for one sweep, from two key words."""
     words = jnp.broadcast_arrays(key[0], key[1], sweep, replica_ids)
-    first, second = threefry2x32_p.bind(*(word.ravel() for word in words))
+    first, second = _threefry(*(word.ravel() for word in words))
     return first.reshape(replica_ids.shape), second.reshape(replica_ids.shape)
 
 
 def random_bits(rng: str, seeds: Seeds, code: Any) -> jax.Array:
     first, second = seeds
     if rng == "threefry":
-        return threefry2x32_p.bind(*jnp.broadcast_arrays(first, second, code, jnp.uint32(0)))[0]
+        return _threefry(*jnp.broadcast_arrays(first, second, code, jnp.uint32(0)))[0]
     x = (first ^ code) * _FIRST
     x = ((x ^ (x >> 16)) + second) * _SECOND
     return x ^ (x >> 16)

@@ -96,6 +96,7 @@ class Engine:
             return _with_storage(part, self._kernel.pack(part.walkers.storage))
 
         self._states = [self.devices.put(_stack(list(map(tile, wave)))) for wave in self._chain]
+        self._moved = set(range(len(self._states)))
 
     def get_state(self) -> TileState:
         """Return what `set_state` takes."""
@@ -116,7 +117,18 @@ class Engine:
         )
 
     def get_tallies(self) -> Any:
-        return self._by_chain(self.devices.get([state[1:] for state in self._states]))
+        """Return the sums and the best states. Tiles that have not moved are not fetched again."""
+        moved = sorted(self._moved)
+        fetched = self.devices.get([self._states[wave][1:] for wave in moved])
+        if len(moved) == len(self._states):
+            self._tallies = _stack(fetched)
+        elif moved:
+            for kept, new in zip(
+                *map(jax.tree.leaves, (self._tallies, _stack(fetched))), strict=True
+            ):
+                kept[moved] = new
+        self._moved.clear()
+        return jax.tree.map(lambda leaf: leaf[self._place], self._tallies)
 
     def compile(self) -> None:
         if self._compiled is None:
@@ -137,6 +149,7 @@ class Engine:
             return traces
 
         busy = np.flatnonzero((live[self._chain] & self._real).any(axis=(1, 2))).tolist()
+        self._moved.update(busy)
         traces = dict(zip(busy, self.devices.get(self.devices.map(run, busy)), strict=True))
         if records == 0:
             return {}

@@ -1,0 +1,101 @@
+import json
+import os
+import subprocess
+import sys
+import warnings
+
+import pytest
+import xarray as xr
+
+import jaxpt
+from jaxpt import cli
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_keep_compiled_code", lambda: None)
+    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+
+    def call(line):
+        monkeypatch.setattr(sys, "argv", ["jaxpt", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return stop.value.code or 0, *capsys.readouterr()
+
+    return call
+
+
+def test_generate_tune_solve_and_plot(command, tmp_path):
+    ground = float(command("generate wishart 20 --seed 3 -o w.txt")[1].split()[-1])
+    status, out, _ = command("solve w.txt --sweeps 500 --json -o run.nc")
+    assert (status, json.loads(out)["best_objective"]) == (0, pytest.approx(ground))
+    with xr.open_dataset("run.nc") as run:
+        assert run.best_state.values.tolist() == json.loads(out)["best_state"]
+    ladder = command(
+        "tune w.txt --method rejection --t-min 0.2 --t-max 2 --rungs 16 --runs 4 -o tuned.nc"
+    )[1].split()
+    assert (ladder[0], ladder[-1], len(ladder)) == ("0.2", "2", 16)
+    for name in ("run", "tuned"):
+        assert command(f"plot {name}.nc")[0] == 0
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_study(command, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        '[[problems]]\nclass = "wishart"\nsizes = 20\ninstances = 2\nruns = 2\n'
+        'methods = "geometric"\nt_min = 0.1\nt_max = 1\nrungs = 4\n'
+    )
+    assert "should take" in command("study s.toml --estimate")[1]
+    assert "wishart N=20 M=4" in command("study s.toml")[1]
+    assert jaxpt.load("s.nc").solved_fraction == 1
+    assert command("plot s.nc -o s.pdf")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("content", "arguments", "message"),
+    [
+        ("2 1\n1 2 nan\n", "solve p.txt", "p.txt: line 2: 'nan'"),
+        ("0 1 1\n", "solve p.txt", "--format"),
+        ("1000000000000 1\n1 2 1\n", "solve p.txt", "the limit here is"),
+        ("2 1\n1 2 1\n", "solve none.txt", "there is no file none.txt"),
+        ("2 1\n1 2 1\n", "solve p.txt --time-limit 0", "time_limit must be a positive"),
+        ("2 1\n1 2 1\n", "solve p.txt --seed -1", "seed must be"),
+        ("2 1\n1 2 1\n", "solve p.txt --schedule best", "'best' is not one of"),
+        ("2 1\n1 2 1\n", "solve p.txt -o none/run.nc", "does not exist"),
+        ("2 1\n1 2 1\n", "solve p.txt -o p.txt", "overwrite the input"),
+        ("2 1\n1 2 1\n", "tune p.txt --t-min 3 --t-max 1", "3.0 and 1.0"),
+        ("2 1\n1 2 1\n", "plot p.txt", "not a NetCDF file"),
+        ("2 1\n1 2 1\n", "study p.txt", "not valid TOML"),
+    ],
+)
+def test_an_error_is_one_line(command, tmp_path, content, arguments, message):
+    (tmp_path / "p.txt").write_text(content)
+    status, out, err = command(arguments)
+    assert (status > 0, out, err.count("\n")) == (True, "", 1)
+    assert message in err
+
+
+def test_published_values(command, instances):
+    assert (
+        command(f"solve {instances}/G11.txt --schedule feedback --sweeps 3000")[1]
+        == "best cut: 564\n"
+    )
+    assert (
+        command(f"solve {instances}/bqp250-1.sparse --sweeps 500")[1] == "best QUBO value: -45607\n"
+    )
+
+
+def test_the_module_runs_and_keeps_compiled_code(tmp_path):
+    (tmp_path / "p.txt").write_text("3 3\n1 2 1\n2 3 1\n1 3 1\n")
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    line = [sys.executable, "-m", "jaxpt", "solve", str(tmp_path / "p.txt"), "--json"]
+    done = subprocess.run(line, env=environment, capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout)["best_objective"] == 2
+    assert list((tmp_path / "jaxpt").iterdir())
+
+
+def test_importing_changes_no_setting_of_jax():
+    code = "import jax; a = dict(jax.config.values); import jaxpt; assert a.items() <= jax.config.values.items()"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

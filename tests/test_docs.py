@@ -1,0 +1,51 @@
+"""The manual's code runs, its links lead somewhere, and it lists the whole API."""
+
+import importlib
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import jaxpt
+from jaxpt.studies._config import load_config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+
+
+def test_the_example_study_is_valid(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("graphs").mkdir()
+    Path("graphs/one.txt").write_text("2 1\n1 2 1\n")
+    groups = load_config(tomllib.loads(blocks(ROOT / "docs" / "studies.md", "toml")[0]))[1]
+    assert [(g.name, g.size) for g in groups] == [("wishart", 64), ("wishart", 128), ("mine", 2)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_every_public_name_is_listed():
+    listed = set(re.findall(r"`(?:jaxpt\.)?(\w+)`", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    parts = ["analysis", "dimod", "plot", "problems", "schedules", "studies", "tempering"]
+    for module in (jaxpt, *(importlib.import_module(f"jaxpt.{name}") for name in parts)):
+        assert set(module.__all__) - {"__version__"} <= listed
+        assert all(hasattr(module, name) for name in module.__all__)

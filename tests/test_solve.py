@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from exact import energies
+
+import jaxpt
+from jaxpt.runs._solve import SCHEDULES
+
+
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_every_schedule_finds_the_enumerated_minima(key, schedule):
+    batch = jaxpt.problems.sk(key, 14, "gaussian", instances=2)
+    best = jaxpt.solve(key, batch, schedule=schedule, sweeps=400)
+    assert best.best_state.dims == ("instance", "site")
+    assert best.attrs["sweeps"] == 400
+    np.testing.assert_allclose(
+        best.best_energy, [energies(J, np.zeros(14)).min() for J in batch.matrix()]
+    )
+
+
+@pytest.mark.parametrize("disorder", ["bimodal", "gaussian"])
+def test_scaling_the_coefficients_changes_only_the_units(key, disorder):
+    J = jaxpt.problems.lattice(key, (8, 8), disorder).matrix()
+    usual = jaxpt.solve(key, jaxpt.ising(J), sweeps=100)
+    assert usual.attrs["cluster_every"] > 0
+    for factor in (1e-12, 0.37, 3e25):
+        scaled = jaxpt.solve(key, jaxpt.ising(factor * J), sweeps=100)
+        np.testing.assert_allclose(scaled.temperature, factor * usual.temperature, rtol=1e-12)
+        np.testing.assert_allclose(scaled.mean_energy, factor * usual.mean_energy, rtol=1e-5)
+        for name in ("best_state", "run_best_state", "best_sweep", "swap_acceptance"):
+            np.testing.assert_array_equal(scaled[name], usual[name])
+
+
+def test_the_planted_state_of_wishart_64_is_found(key):
+    problem = jaxpt.problems.wishart(key, 64)
+    best = jaxpt.solve(key, problem, target=problem.ground_energy, sweeps=50_000)
+    assert best.best_objective.dims == ()
+    assert abs(best.best_state.values @ problem.planted_state) == 64
+    assert best.best_sweep <= best.attrs["sweeps"] < 50_000
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [
+        ("G11.txt", 564),
+        ("t3g7_5555", 28302918),
+        ("ising2.5-100_5555", 2460049),
+        ("bqp500-1.sparse", -116586),
+    ],
+)
+def test_published_optima(key, instances, name, published):
+    best = jaxpt.solve(key, jaxpt.read(instances / name), target=published, sweeps=50_000)
+    assert best.best_objective == published
+    assert best.attrs["sweeps"] < 50_000

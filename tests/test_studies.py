@@ -1,0 +1,199 @@
+"""Time to solution, studies and their plots."""
+
+import copy
+import signal
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import integrate, stats
+from workers import STUDY, run_worker
+
+import jaxpt
+from jaxpt.studies._config import load_config
+
+TIMINGS = ["seconds_per_sweep", "tuning_seconds"]
+
+
+def hits(first_hit, sweeps):
+    first_hit = np.where(first_hit <= sweeps, first_hit, np.nan)
+    return xr.Dataset({"first_hit": (("instance", "run"), first_hit)}, attrs={"sweeps": sweeps})
+
+
+@pytest.mark.parametrize(("quantile", "confidence"), [(0.5, 0.99), (0.8, 0.9)])
+def test_tts_of_memoryless_runs_is_known(quantile, confidence):
+    rng = np.random.default_rng(0)
+    rate = 1e-3 * np.exp(rng.normal(0, 0.5, 300))
+    data = hits(rng.geometric(rate[:, None], (300, 1000)), 1000)
+    exact = np.log(1 - confidence) / np.log1p(-1e-3 * np.exp(-0.5 * stats.norm.ppf(quantile)))
+    for length in (None, [200, 500], "best"):
+        result = jaxpt.tts(
+            data, run_length=length, quantile=quantile, confidence=confidence, resamples=300
+        )
+        assert (abs(result.tts - exact) < 4 * result.tts_error).all()
+        assert (result.tts_error < 0.08 * exact).all()
+        assert not result.is_lower_bound.any()
+
+
+def test_the_bootstrap_of_one_instance_follows_its_posterior():
+    result = jaxpt.tts(hits(np.array([[1.0] * 30 + [np.inf] * 70]), 10))
+    mean = integrate.quad(
+        lambda t: stats.beta.pdf(t, 30.5, 70.5) * 10 * np.log(0.01) / np.log1p(-t), 0.01, 0.9
+    )[0]
+    assert abs(result.tts - mean) < 5 * result.tts_error / np.sqrt(5000)
+    assert result.success_probability.item() == 0.3
+
+
+def test_no_hits_and_all_hits():
+    none, every = (jaxpt.tts(hits(np.full((9, 1000), first), 50)) for first in (np.inf, 3.0))
+    assert (none.solved_fraction, none.is_lower_bound) == (0, True)
+    assert 50 * 1000 < none.tts < np.inf
+    assert (every.solved_fraction, every.is_lower_bound) == (1, False)
+    assert every.tts == pytest.approx(50, rel=1e-3)
+
+
+def test_no_instance_chooses_its_own_run_length():
+    first_hit = np.tile([[10.0], [300.0]], (4, 50))
+    lengths = jaxpt.tts(hits(first_hit, 1000), run_length="best").run_length.values
+    assert (lengths[::2] >= 300).all()
+    assert (lengths[1::2] < 20).all()
+
+
+def test_tts_of_a_run_in_every_unit(key):
+    problem, ladder = jaxpt.problems.wishart(key, 20, instances=3), [0.1, 0.2, 0.5, 1.0]
+    tuned = jaxpt.tune(key, problem, ladder, "band", runs=2)
+    run = jaxpt.sample(key, problem, ladder, 500, 2)
+    sweeps = jaxpt.tts(run, problem).tts.item()
+    assert jaxpt.tts(run, problem, unit="flips").tts == pytest.approx(80 * sweeps)
+    assert jaxpt.tts(run, problem, unit="seconds").tts == pytest.approx(
+        sweeps * run.attrs["seconds"] / 3000
+    )
+    assert jaxpt.tts(run, problem, tuning=tuned).tts == pytest.approx(sweeps + 2000)
+    with pytest.warns(UserWarning, match="beat the reference energy of 3"):
+        assert jaxpt.tts(run, problem.ground_energy + 1).tts == sweeps
+    missed = jaxpt.tts(run, problem.ground_energy - 1e-6)
+    assert missed.solved_fraction == 0
+    assert missed.residual_energy == pytest.approx(1e-6)
+    with pytest.raises(ValueError, match="the 500 sweeps that ran"):
+        jaxpt.tts(run, problem, run_length=501)
+
+
+def test_solved_is_exact_for_integers(key):
+    run = jaxpt.sample(key, jaxpt.ising({(0, 1): 2**40}), [2.0**38, 2.0**39], 50)
+    assert [jaxpt.tts(run, -(2**40) - miss).solved_fraction for miss in (0, 1)] == [1, 0]
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return jaxpt.study(STUDY, progress=False)
+
+
+def test_a_killed_study_goes_on_to_the_same_counts(undisturbed, tmp_path, capsys):
+    path = tmp_path / "study.nc"
+    assert run_worker("killed_study", path, check=False).returncode == -signal.SIGKILL
+    finished = {file: file.stat().st_mtime_ns for file in tmp_path.glob("*.parts/*.nc")}
+    assert len(finished) == 2
+    resumed = jaxpt.study(STUDY, path)
+    assert "should take" in capsys.readouterr().err
+    assert resumed.drop_vars(TIMINGS).identical(undisturbed.drop_vars(TIMINGS))
+    assert finished == {file: file.stat().st_mtime_ns for file in finished}
+    assert jaxpt.load(path).identical(resumed)
+
+
+@pytest.mark.parametrize(
+    "change", [{"seed": 1}, {"sweeps": 3}, {"tuning": {"band": {"sweeps": 9}}}]
+)
+def test_a_changed_study_uses_no_stale_part(undisturbed, tmp_path, change):
+    jaxpt.study(STUDY, tmp_path / "study.nc", progress=False)
+    over, fresh = (
+        jaxpt.study(STUDY | change, path, progress=False) for path in (tmp_path / "study.nc", None)
+    )
+    assert over.drop_vars(TIMINGS).identical(fresh.drop_vars(TIMINGS))
+    assert not over.first_hit.equals(undisturbed.first_hit)
+
+
+def test_a_study_of_files_lowers_a_poor_reference(key, tmp_path):
+    batch = jaxpt.problems.wishart(key, 20, instances=2)
+    for i, problem in enumerate(batch):
+        jaxpt.write(problem, tmp_path / f"w{i}.coo")
+    (tmp_path / "study.toml").write_text(
+        'runs = 2\nsweeps = 2000\nreference_sweeps = 1\nmethods = ["geometric"]\n'
+        '[[problems]]\nfiles = "w*.coo"\nt_min = 0.1\nt_max = 1\nrungs = 4\n'
+    )
+    with pytest.warns(UserWarning, match="beat the reference"):
+        result = jaxpt.study(tmp_path / "study.toml", progress=False)
+    assert (result.reference_energy >= batch.ground_energy - 1e-9).all()
+    assert (result.residual_energy.min("run") == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"sweps": 5}, "no setting 'sweps'"),
+        ({"methods": ["best"]}, "entry 1.*not 'best'"),
+        ({"class": "3d-bimodal"}, "the nearest has 27"),
+        ({"t_min": None}, "no preset for wishart of size 20; set t_min"),
+        ({"rungs": [4, 4]}, "twice"),
+        ({"tuning": {"energy": {"epsilon": 1}}}, "no setting 'epsilon'"),
+    ],
+)
+def test_a_bad_configuration_is_refused_at_once(change, message):
+    config = copy.deepcopy(STUDY)
+    config["problems"][0] |= change
+    with pytest.raises(ValueError, match=message):
+        jaxpt.study(config)
+
+
+def test_the_papers_configuration_is_its_table():
+    groups = load_config(Path(__file__).parents[1] / "benchmarks" / "study_paper.toml")[1]
+    assert {(g.name, g.size): (*g.ends, g.rungs[0]) for g in groups} == jaxpt.studies.PRESETS
+
+
+def test_the_search_avoids_a_ladder_that_is_too_hot(key):
+    problem = jaxpt.problems.wishart(key, 20, instances=3)
+    found = jaxpt.studies.search(key, problem, [0.1, 30], [40], [12], sweeps=200, runs=2)
+    assert found.solved_fraction.sel(t_min=0.1) > found.solved_fraction.sel(t_min=30)
+    np.testing.assert_allclose(found.temperature, np.geomspace(0.1, 40, 12))
+
+
+@pytest.fixture
+def ax():
+    yield plt.subplots()[1]
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("name", "variable"),
+    [("tts_by_size", "tts"), ("tts_by_rungs", "tts"), ("solved_by_rungs", "solved_fraction")],
+)
+def test_study_plots_show_the_data(undisturbed, ax, name, variable):
+    assert getattr(jaxpt.plot, name)(undisturbed, ax) is ax
+    drawn = [bars.lines[0].get_ydata()[0] for bars in ax.containers]
+    np.testing.assert_allclose(drawn, undisturbed[variable][0])
+
+
+def test_run_plots_show_the_data(key, ax):
+    problem, ladder = jaxpt.problems.wishart(key, 20), [0.2, 0.3, 0.5, 0.8]
+    run = jaxpt.sample(key, problem, ladder, 3000, record="replica")
+    for name in ("flow", "swap_acceptance", "flip_acceptance"):
+        np.testing.assert_array_equal(
+            getattr(jaxpt.plot, name)(run, ax).lines[-1].get_ydata(), run[name][0]
+        )
+    np.testing.assert_array_equal(
+        jaxpt.plot.cumulative_rungs({"a": run}, ax).lines[-1].get_xdata(), ladder
+    )
+    walk = jaxpt.plot.replica_walk(run, ax, replica=2).lines[-1].get_ydata()
+    np.testing.assert_array_equal(walk, (run.replica[0] == 2).argmax("rung"))
+    tuned = jaxpt.tune(key, problem, ladder, "band")
+    np.testing.assert_array_equal(
+        jaxpt.plot.ladder_history(tuned, ax).lines[-2].get_ydata(), tuned.ladder[:, -2]
+    )
+    assert "no pair is a bottleneck" in jaxpt.plot.summary(run).get_suptitle()
+    with pytest.warns(UserWarning) as caught:
+        jaxpt.plot.summary(
+            jaxpt.sample(key, problem, [0.01, 0.011, 50, 60], 300, burn_in=50, record="replica")
+        )
+    assert "between T = 0.011 and 50" in str(caught[0].message)
+    assert "No round trips" in str(caught[1].message)
