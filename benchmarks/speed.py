@@ -59,7 +59,7 @@ def workloads():
 
 
 def limits():
-    """Return the device's float32 operations a second in a product, and the host's bytes a second."""
+    """Return the device's float32 matrix-product rate, and the host's memory bandwidth."""
     import jax
 
     matrix = jax.numpy.ones((2048, 2048), "float32")

@@ -92,9 +92,7 @@ def main():
         table[["jaxpt", "with compiling"]].rdiv(table[["dwave", "openjij"]].min(axis=1), axis=0)
     )
     means = pd.concat([gain.groupby(table["family"]).mean(), gain.mean().to_frame("all").T])
-    print(
-        f"{machine()}\n\n{markdown(shown)}\nThe faster peer's time over ours, as a geometric mean:\n"
-    )
+    print(f"{machine()}\n\n{markdown(shown)}\nThe faster peer's time over ours:\n")
     print(markdown(np.exp(means).map("{:.3g}×".format).reset_index(names="family")))
 
 

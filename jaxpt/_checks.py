@@ -36,7 +36,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 
 def positive_number(name: str, value: Any) -> float:
     number = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not number > 0:
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not float(number) > 0:
         raise ValueError(f"{name} must be a positive number, not {value!r}")
     if not np.isfinite(float(number)):
         raise ValueError(f"{name} must be finite, not {value!r}")

@@ -84,7 +84,8 @@ def _solve(
             click.echo(f"best {_OBJECTIVES[problem.kind]}: {value + 0.0:.15g}")
         click.echo(
             f"{run.attrs['sweeps']:,} sweeps of {run.sizes['run']} runs with {run.sizes['rung']} "
-            f"rungs, in {run.attrs['seconds']:.2f} s after {run.attrs['compile_seconds']:.2f} s of compiling",
+            f"rungs in {run.attrs['seconds']:.2f} s, "
+            f"after {run.attrs['compile_seconds']:.2f} s of compiling",
             err=True,
         )
     return _finish(run, output, ["best_objective", "best_energy", "best_state", "site"] * as_json)
@@ -163,7 +164,7 @@ def _study(config: str, output: str | None, only_estimate: bool) -> None:
         click.echo(estimate(config, output))
         return
     columns = ["instances", "solved_fraction", "tts", "tts_error", "is_lower_bound"]
-    table = jaxpt.study(config, output)[columns].to_dataframe(["case", "method"])[columns]
+    table = jaxpt.study(config, output)[columns].to_dataframe(["case", "schedule"])[columns]
     click.echo(table[table["instances"] > 0].to_string(float_format="{:.3g}".format))
 
 
@@ -207,7 +208,7 @@ def _finish(result: xr.Dataset, output: str | None, json_names: list[str]) -> in
 
 
 def _keep_compiled_code() -> None:
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpt"
         try:
             folder.mkdir(parents=True, exist_ok=True)

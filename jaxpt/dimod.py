@@ -1,5 +1,6 @@
 """jaxpt as a dimod sampler. dimod's Ising energy is +Σ J s s + Σ h s, the opposite of ours."""
 
+import inspect
 import secrets
 from typing import Any
 
@@ -29,7 +30,7 @@ def from_bqm(bqm: dimod.BinaryQuadraticModel) -> Problem:
     if not isinstance(bqm, dimod.BinaryQuadraticModel):
         raise TypeError(f"expected a dimod.BinaryQuadraticModel, not {type(bqm).__name__}")
     labels = sorted_labels(bqm.variables)
-    linear, (rows, columns, quadratic), offset = bqm.to_numpy_vectors(labels)
+    linear, (rows, columns, quadratic), offset = bqm.to_numpy_vectors(labels)[:3]
     sites = np.arange(len(labels))
     ends = np.stack([np.append(sites, rows), np.append(sites, columns)], 1).astype(np.int64)
     values = np.append(linear, quadratic).astype(float)
@@ -47,8 +48,7 @@ class ParallelTemperingSampler(dimod.Sampler, dimod.Initialized):
 
     @property
     def parameters(self) -> dict[str, list[str]]:
-        names = "beta_range num_reads num_sweeps seed initial_states initial_states_generator time_limit"
-        return {name: [] for name in names.split()}
+        return {name: [] for name in list(inspect.signature(self.sample).parameters)[1:-1]}
 
     @property
     def properties(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter, ScalarFormatter
 
 from jaxpt._checks import one_of
 from jaxpt.analysis._health import complaints
@@ -41,7 +41,7 @@ def ladder_history(tuned: xr.Dataset, ax: Axes | None = None) -> Axes:
     ladder = _average(_get(tuned, "ladder", "tune"), "iteration", "rung")
     ax = _axis(ax, "iteration", "temperature", yscale="log")
     ax.plot(ladder["iteration"], ladder.transpose("iteration", "rung"), color="C0", linewidth=0.8)
-    ax.locator_params("x", integer=True)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     return ax
 
 
@@ -92,8 +92,8 @@ def tts_by_size(study: xr.Dataset, ax: Axes | None = None, *, problem: str | Non
     It takes the result of `study`, or of `tts` on it. Open markers are lower bounds.
     """
     cases = _one_problem(study, problem)
-    cases = cases.isel(case=np.unique(cases["size"], return_index=True)[1])
-    return _by_case(cases, "size", "tts", ax)
+    cases = cases.isel(case=np.unique(cases["sites"], return_index=True)[1])
+    return _by_case(cases, "sites", "tts", ax)
 
 
 def tts_by_rungs(study: xr.Dataset, ax: Axes | None = None, *, problem: str | None = None) -> Axes:
@@ -185,23 +185,17 @@ def _measured(dataset: xr.Dataset) -> xr.Dataset:
     """Of a tuning, return the iteration whose ladder is nearest the result."""
     if "ladder" not in dataset or "iteration" not in dataset.dims:
         return dataset
-    nearest = (
-        abs(np.log(dataset["ladder"] / dataset["temperature"])).sum("rung").argmin("iteration")
-    )
+    nearest = abs(dataset["ladder"] / dataset["temperature"] - 1).sum("rung").argmin("iteration")
     chosen = dataset.drop_vars("temperature").isel(iteration=nearest)
     return chosen.assign_coords(temperature=chosen["ladder"])
 
 
 def _each(data: Datasets) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
     """Yield each curve's style and dataset. A method has the same colour in every figure."""
-    named: Mapping[Any, xr.Dataset] = data
-    if isinstance(data, xr.Dataset):
-        named = {None: data}
-        if "method" in data.dims:
-            named = {name: data.sel(method=name) for name in data["method"].values.tolist()}
-            named = {
-                name: one for name, one in named.items() if one.get("instances", np.ones(1)).any()
-            }
+    named: Mapping[Any, xr.Dataset] = {None: data} if isinstance(data, xr.Dataset) else data
+    if isinstance(data, xr.Dataset) and "schedule" in data.dims:
+        parts = {name: data.sel(schedule=name) for name in data["schedule"].values.tolist()}
+        named = {name: part for name, part in parts.items() if part["instances"].any()}
     for number, (label, dataset) in enumerate(named.items()):
         number = _METHODS.index(label) if set(named) <= set(_METHODS) else number
         marker = _MARKERS[number % len(_MARKERS)]
@@ -228,8 +222,8 @@ def _one_problem(study: xr.Dataset, problem: str | None) -> xr.Dataset:
 
 def _scan(study: xr.Dataset, problem: str | None) -> xr.Dataset:
     cases = _one_problem(study, problem)
-    sizes, counts = np.unique(cases["size"], return_counts=True)
-    return cases.isel(case=cases["size"] == sizes[np.argmax(counts)]).sortby("rungs")
+    sizes, counts = np.unique(cases["sites"], return_counts=True)
+    return cases.isel(case=cases["sites"] == sizes[np.argmax(counts)]).sortby("rungs")
 
 
 def _by_case(cases: xr.Dataset, x: str, y: str, ax: Axes | None) -> Axes:
@@ -238,7 +232,7 @@ def _by_case(cases: xr.Dataset, x: str, y: str, ax: Axes | None) -> Axes:
     )
     unit = cases["tts"].attrs.get("units", "sweeps")
     label = f"time to solution ({unit})" if y == "tts" else "solved fraction"
-    ax = _axis(ax, "sites N" if x == "size" else "rungs M", label, title=title, xscale="log")
+    ax = _axis(ax, "sites N" if x == "sites" else "rungs M", label, title=title, xscale="log")
     curves = list(_each(cases))
     for number, (style, one) in enumerate(curves):
         one = one.isel(case=one["instances"] > 0)
@@ -247,12 +241,8 @@ def _by_case(cases: xr.Dataset, x: str, y: str, ax: Axes | None) -> Axes:
         style |= {"markersize": 5}
         ax.errorbar(places, one[y], one["tts_error"] if y == "tts" else None, **style)
         bounds = one["is_lower_bound"] & (y == "tts")
-        ax.plot(
-            places[bounds],
-            one[y][bounds],
-            **style | {"label": None, "linestyle": "", "markerfacecolor": "white"},
-            zorder=3,
-        )
+        style |= {"label": None, "linestyle": "", "markerfacecolor": "white", "zorder": 3}
+        ax.plot(places[bounds], one[y][bounds], **style)
     ax.set(yscale="log") if y == "tts" else ax.set(ylim=(0, 1.05))
     ax.set(xticks=cases[x], xlim=(cases[x].min() / 1.2, cases[x].max() * 1.2))
     ax.xaxis.set_major_formatter(ScalarFormatter())

@@ -97,5 +97,8 @@ def test_the_module_runs_and_keeps_compiled_code(tmp_path):
 
 
 def test_importing_changes_no_setting_of_jax():
-    code = "import jax; a = dict(jax.config.values); import jaxpt; assert a.items() <= jax.config.values.items()"
+    code = (
+        "import jax; before = dict(jax.config.values); import jaxpt; "
+        "assert before.items() <= jax.config.values.items()"
+    )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

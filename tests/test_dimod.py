@@ -39,7 +39,7 @@ def test_a_problem_has_the_models_energies(bqm):
 def test_reads_reach_the_exact_minimum_and_repeat_with_a_seed(bqm):
     options = {"num_reads": 3, "num_sweeps": 200, "seed": 2**32 - 1, "beta_range": (0.3, 5)}
     first, second = (ParallelTemperingSampler().sample(bqm, **options) for _ in range(2))
-    assert first == second
+    np.testing.assert_array_equal(first.record, second.record)
     assert first.record.energy == pytest.approx([dimod.ExactSolver().sample(bqm).first.energy] * 3)
     assert first.info["beta_range"] == pytest.approx([0.3, 5])
     assert first.info["sweeps"] == 200

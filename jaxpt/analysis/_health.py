@@ -17,8 +17,9 @@ def complaints(run: xr.Dataset) -> list[str]:
         pair = int(worst.pop("pair"))
         ladder = run["temperature"].isel(worst, missing_dims="ignore").values
         found.append(
-            f"Bottleneck: only {float(rates.min()):.1%} of exchanges between T = {ladder[pair]:.3g} "
-            f'and {ladder[pair + 1]:.3g} succeed. Add rungs there, or use tune(method="rejection").'
+            f"Bottleneck: only {float(rates.min()):.1%} of exchanges between "
+            f"T = {ladder[pair]:.3g} and {ladder[pair + 1]:.3g} succeed. "
+            'Add rungs there, or use tune(method="rejection").'
         )
     if stuck := int(np.sum(run["round_trips"].values == 0)):
         found.append(

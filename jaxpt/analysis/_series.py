@@ -46,7 +46,7 @@ def _groups(run: xr.Dataset, name: str, values: xr.DataArray) -> xr.DataArray:
     if "cluster_every" in run.attrs and name != "overlap" and values.sizes["run"] > 1:
         values = values.coarsen(run=2, boundary="trim").mean()  # type: ignore[attr-defined]
     if values.sizes["run"] > 1:
-        return values.mean("sweep").rename(run="group").drop_vars("group")
+        return values.mean("sweep").drop_vars("run", errors="ignore").rename(run="group")
     if values.sizes["sweep"] < _BLOCKS:
         raise ValueError(f"a single run needs more records than {values.sizes['sweep']} for this")
     blocks = values.isel(run=0, drop=True).coarsen(

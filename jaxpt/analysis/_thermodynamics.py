@@ -102,7 +102,7 @@ class _Unanchored(DensityOfStates):
 def _warn_unanchored() -> None:
     warnings.warn(
         "log Z and the entropy are NaN, as the ladder does not reach high enough to count all "
-        "states; for them, extend it to a very high temperature, as inverse_linear(t_min, 1e9, m) does",
+        "states; for them, use a ladder such as inverse_linear(t_min, 1e9, m)",
         stacklevel=3,
     )
 

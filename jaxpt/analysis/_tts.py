@@ -157,7 +157,8 @@ def _limits(hits: xr.Dataset) -> xr.DataArray:
     """Return for how many sweeps each run's outcome is known. NaN marks padding."""
     if "sweeps" not in hits and "sweeps" not in hits.attrs:
         raise ValueError("beside first_hit, tts needs the length of the runs as sweeps")
-    return hits.get("sweeps", hits.attrs.get("sweeps")) * xr.ones_like(hits["first_hit"], float)
+    sweeps = hits["sweeps"] if "sweeps" in hits else hits.attrs["sweeps"]
+    return sweeps * xr.ones_like(hits["first_hit"], float)
 
 
 def _costs(hits: xr.Dataset, unit: str, tuning: Any) -> tuple[xr.DataArray, xr.DataArray]:

@@ -63,7 +63,7 @@ def load(path: PathLike) -> xr.Dataset:
     except (OSError, RuntimeError, AttributeError, KeyError, UnicodeError) as error:
         raise ValueError(f"{path} is damaged, or is not a NetCDF file: {error}") from error
     version = dataset.attrs.get("format_version", FORMAT_VERSION)
-    if isinstance(version, numbers.Real) and version > FORMAT_VERSION:
+    if isinstance(version, numbers.Real) and float(version) > FORMAT_VERSION:
         dataset.close()
         raise ValueError(
             f"{path} has the newer format version {version}, and this jaxpt reads up to "

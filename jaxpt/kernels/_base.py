@@ -27,7 +27,7 @@ class Spec(NamedTuple):
     shared: bool = False  # the chains are different instances, and share random numbers
 
 
-def round_up(value: Any, multiple: int) -> Any:
+def round_up(value: Any, multiple: Any) -> Any:
     return -(-value // multiple) * multiple
 
 

@@ -20,7 +20,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 # A native loop runs on one thread, and updates its arrays in place.
-COMPILER_OPTIONS = {
+COMPILER_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_experimental_ynn_fusion_type": "",

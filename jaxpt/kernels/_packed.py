@@ -217,8 +217,11 @@ class Packed(Kernel):
                 return first ^ second ^ entry(self.weights.bond, step, k)[:, None]
 
             bonds = [stage(serial, functools.partial(broken, k)).ravel() for k in range(3)]
-            lists = [stage(serial, lambda d=d: binary_sum(bonds)[d]) for d in (0, 1)]
-            lists.append(stage(serial, lambda: part(changed, step, width)))
+            lists = [
+                stage(serial, lambda: binary_sum(bonds)[0]),
+                stage(serial, lambda: binary_sum(bonds)[1]),
+                stage(serial, lambda: part(changed, step, width)),
+            ]
             found = count_bits(serial, lists, self.lanes)
             return stage(serial, lambda: counts + found)
 

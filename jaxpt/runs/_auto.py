@@ -22,7 +22,7 @@ _EXCITED_SHARE = 0.025
 def _mean_degree(problem: Problem) -> float:
     """Count only the pairs that interact, and the sites that are in one."""
     edges = problem.edges[np.atleast_2d(problem._quadratic).any(0)]
-    return edges.size / max(np.count_nonzero(np.bincount(edges.ravel())), 1)
+    return edges.size / max(int(np.count_nonzero(np.bincount(edges.ravel()))), 1)
 
 
 def choose_rungs(batch: Problem) -> int:

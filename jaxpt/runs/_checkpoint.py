@@ -40,7 +40,7 @@ class Checkpoint:
         self._every = None if every is None else positive_number("checkpoint_every", every)
         self._loop = loop
         self._last, self._cost = -math.inf, 0.0
-        self._trace_digest = {}  # type: dict[str, Any]
+        self._trace_digest: dict[str, Any] = {}
 
     def note(self, traces: dict[str, np.ndarray]) -> None:
         """Add records to the running checksums of the traces."""
@@ -134,6 +134,7 @@ class Checkpoint:
         position, segment_start, count, embedded = stored.attrs[f"{_PREFIX}counters"].tolist()
         fresh = simulation.engine.get_state(), simulation.ledger
         names = list(_named(fresh))
+        source: dict[str, Any]
         if embedded:
             source = {name: _by_record(stored[name]) for name in simulation.options.record}
         else:

@@ -83,7 +83,9 @@ def digest(*arrays: Any) -> str:
 
 
 def start_and_goal(target: Any, initial_state: Any) -> dict[str, Any]:
-    attrs = {} if target is None else {"target": np.array(target, float).squeeze()[()]}
+    attrs: dict[str, Any] = {}
+    if target is not None:
+        attrs["target"] = np.array(target, float).squeeze()[()]
     if initial_state is not None:
         attrs["initial_state_fingerprint"] = digest(np.asarray(initial_state, np.int8))
     return attrs

@@ -48,7 +48,7 @@ def agree(*values: float) -> list[float]:
 
 class Devices:
     def __init__(self) -> None:
-        chosen = jax.config.jax_default_device
+        chosen = jax.config.values["jax_default_device"]
         self.devices = tuple(jax.devices(chosen) if isinstance(chosen, str | None) else [chosen])
         self.serial = self.devices[0].platform == "cpu"
         self.threaded = self.serial and len(self.devices) == 1

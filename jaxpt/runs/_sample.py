@@ -97,7 +97,9 @@ def sample(
         ladder, goal = ladder_for(problem, temperatures), target_energies(batch, target)
         store = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, loop)
         shape = len(batch._constant) * options.runs, ladder.shape[-1], problem.sites
-        traces = Traces(options.record, shape, sweeps // options.thin, store and store.path)
+        traces = Traces(
+            options.record, shape, sweeps // options.thin, store.path if store else None
+        )
         simulation = Simulation(
             key, problem, ladder, options, initial_state=initial_state, target=goal
         )

@@ -31,6 +31,8 @@ class Ledger(NamedTuple):
 
 
 class Simulation:
+    ledger: Ledger
+
     def __init__(
         self,
         key: Any,
@@ -87,8 +89,10 @@ class Simulation:
         first_record = options.thin - measured % options.thin if measured >= 0 else count + 1
         records = len(range(first_record, count + 1, options.thin)) if options.record else 0
         era, sweep = divmod(self.position, 2**32)
+        key_high, key_low = derive(self.key, "sweeps", era)
         orders = Orders(
-            *derive(self.key, "sweeps", era),
+            key_high,
+            key_low,
             sweep,
             self.position - self.segment_start,
             count,

@@ -143,8 +143,8 @@ class _Search:
 
     def __init__(self, simulation: Simulation, loop: Loop) -> None:
         self._simulation, self._loop = simulation, loop
-        self._incumbents = [Incumbent(one) for one in simulation.batch]
-        self._merges = any(one.landscape.backbone is not None for one in self._incumbents)
+        self._incumbents = list(map(Incumbent, simulation.batch, simulation.scaled.unit))
+        self._merges = any(one.merges for one in self._incumbents)
         self._stages = 0
         self._minima: list[np.ndarray] = []
 
@@ -175,7 +175,7 @@ class _Search:
 
     def refined_ranges(self) -> list[tuple[float, float]]:
         return [
-            _auto.refined_range(one.problem, np.array(list(map(one.landscape.flip_costs, minima))))
+            _auto.refined_range(one.problem, one.flip_costs(minima))
             for one, minima in zip(self._incumbents, self._minima, strict=True)
         ]
 

@@ -116,12 +116,15 @@ def tune(
         simulation = Simulation(own_key, problem, ladder, options)
         variables = adapt(simulation, loop, plan)
         simulation.key = key
-        attrs = plan._asdict() | {
+        attrs = {
+            "method": method,
+            "iterations": plan.iterations,
             "sweeps_per_iteration": plan.sweeps,
-            "sweeps": simulation.position,
+            "pool": int(pool),
+            "restart": int(restart),
+            **{name: _describe(value) for name, value in plan.settings},
+            **loop.attrs(),
         }
-        attrs |= {"pool": int(pool), "restart": int(restart), **loop.attrs()}
-        attrs |= {name: _describe(value) for name, value in attrs.pop("settings")}
         tuned = labelled(simulation, variables, attrs)
     if pool and problem.instances is not None:
         tuned = tuned.isel(instance=0, drop=True)
@@ -148,7 +151,8 @@ def adapt(simulation: Simulation, loop: Loop, plan: Plan, **stop: Any) -> dict[s
         ).reshape(shape)
 
     init, update = _compiled(plan.method, plan.iterations, plan.settings)
-    state, history = init(relative), []
+    state = init(relative)
+    history: list[tuple[dict[str, Any], dict[str, Any]]] = []
     for iteration in range(plan.iterations):
         simulation.set_ladder(to_host(state.temperature))
         simulation.restart_statistics()

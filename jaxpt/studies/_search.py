@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -58,7 +58,7 @@ def search(
         for ends, run in trials.items()
     ]
     winner = min(scores, key=lambda score: (-score["solved_fraction"].item(), score["tts"].item()))
-    result = xr.Dataset(xr.combine_by_coords(scores))
+    result = cast(xr.Dataset, xr.combine_by_coords(scores))
     result.coords["temperature"] = "rung", geometric(*(winner[name].item() for name in _AXES))
     result.attrs = scores[0].attrs | {"sweeps": sweeps, "runs": runs}
     return describe(result)

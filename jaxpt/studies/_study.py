@@ -52,21 +52,22 @@ def study(
         progress: Whether to show a bar. False also hides the estimate.
 
     Returns:
-        A dataset over `case` (with coordinates `problem`, `size` and `rungs`) and `method`: the
-        median `tts` in sweeps, `solved_fraction`, each `temperature` and each run's
+        A dataset over `case` (with coordinates `problem`, `sites` and `rungs`) and `schedule`:
+        the median `tts` in sweeps, `solved_fraction`, each `temperature` and each run's
         `first_hit`. Pass it to `jaxpt.tts` for other quantiles and units.
     """
     given, groups = load_config(config)
     store = _store(output)
-    if progress is not False and is_writer():
-        print(f"jaxpt: {describe_duration(groups, store)}", file=sys.stderr, flush=True)
-    elif progress is not False:
-        describe_duration(groups, store)  # its trial runs need every host
+    if progress is not False:
+        duration = _duration(groups, store)
+        if is_writer():
+            print(f"jaxpt: {duration}", file=sys.stderr, flush=True)
     total = sum(group.instances * len(group.rungs) * len(group.methods) for group in groups)
     with progress_bar(progress, total=total, unit=" instances") as bar:
         cases = [case for group in groups for case in _run_group(group, store, bar)]
     methods = list(dict.fromkeys(method for group in groups for method in group.methods))
-    result = xr.concat(cases, "case", **_OUTER).sel(method=methods)
+    # The dimension is not called "method", which `sel` would take for its own keyword.
+    result = xr.concat(cases, "case", **_OUTER).sel(schedule=methods)
     summary = tts(result, run_length="best")
     summary["solved_fraction"] = tts(result)["solved_fraction"]
     result = describe(result.merge(summary[_SUMMARY], compat="override"))
@@ -84,7 +85,7 @@ def study(
 
 
 def estimate(config: PathLike, output: PathLike | None) -> str:
-    return describe_duration(load_config(config)[1], _store(output))
+    return _duration(load_config(config)[1], _store(output))
 
 
 def _store(output: PathLike | None) -> Store:
@@ -97,7 +98,7 @@ def _parts(group: Group, number: int, batch: Problem) -> dict[tuple[int, str], P
     return {pair: run_part(group, number, batch, *pair) for pair in pairs}
 
 
-def describe_duration(groups: list[Group], store: Store) -> str:
+def _duration(groups: list[Group], store: Store) -> str:
     """Time a few sweeps of each shape of part that is still to do."""
     fixed = variable = 0.0
     for group in groups:
@@ -138,16 +139,16 @@ def _run_group(group: Group, store: Store, bar: Any) -> Iterator[xr.Dataset]:
         by_method = [
             xr.concat([t[rungs, m] for t in tables], "instance", **_OUTER) for m in group.methods
         ]
-        case = xr.concat(by_method, "method", **_OUTER)
-        case["reference_energy"] = case["reference_energy"].isel(method=0)
+        case = xr.concat(by_method, "schedule", **_OUTER)
+        case["reference_energy"] = case["reference_energy"].isel(schedule=0)
         labels = {
             "case": group.case(rungs),
             "problem": group.name,
-            "size": group.size,
+            "sites": group.size,
             "rungs": rungs,
         }
         coords = {name: ("case", [label]) for name, label in labels.items()}
-        yield case.expand_dims("case").assign_coords(coords | {"method": list(group.methods)})
+        yield case.expand_dims("case").assign_coords(coords | {"schedule": list(group.methods)})
 
 
 def _run_batch(
