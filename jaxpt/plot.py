@@ -228,7 +228,7 @@ def _scan(study: xr.Dataset, problem: str | None) -> xr.Dataset:
 
 def _by_case(cases: xr.Dataset, x: str, y: str, ax: Axes | None) -> Axes:
     title = f"{cases['problem'].values[0]}" + (
-        f", N = {cases['size'].values[0]}" if x == "rungs" else ""
+        f", N = {cases['sites'].values[0]}" if x == "rungs" else ""
     )
     unit = cases["tts"].attrs.get("units", "sweeps")
     label = f"time to solution ({unit})" if y == "tts" else "solved fraction"

@@ -104,7 +104,7 @@ def test_a_run_stops_at_its_target(key, batch):
     whole = jaxpt.sample(key, batch, LADDER, 2000, 4)
     stopped = jaxpt.sample(key, batch, LADDER, 10**9, 4, target=whole.best_energy.min("run"))
     np.testing.assert_array_equal(stopped.best_sweep, whole.best_sweep)
-    assert stopped.attrs["sweeps"] <= 9 / 8 * whole.best_sweep.max() + 8
+    assert stopped.attrs["sweeps"] <= 9 / 8 * whole.best_sweep.max() + 32
 
 
 def test_a_time_limit_stops_a_run(key, batch):

@@ -20,8 +20,9 @@ class Landscape:
     """The energy of a single problem around a state."""
 
     def __init__(self, problem: Problem) -> None:
-        self._first, self._second = problem.edges.T
+        self._first, self._second = problem.edges.T.astype(np.intp, order="C")
         self._couplings, self._fields = problem.couplings, problem.fields
+        self._is_bond = self._couplings != 0
         starts = np.searchsorted(self._first, np.arange(problem.sites + 1))
         shape = (problem.sites,) * 2
         self._upper = scipy.sparse.csr_array((self._couplings, self._second, starts), shape)
@@ -38,10 +39,8 @@ class Landscape:
         spins = spins.copy()
         while (wanted := (costs := self.flip_costs(spins)) < 0).any():
             # Of two neighbours that both want to flip, the one that gains less waits.
-            sites = np.flatnonzero(wanted)
-            rows = self._upper[sites].tocoo()
-            clash = wanted[rows.col] & (rows.data != 0)
-            first, second = sites[rows.row[clash]], rows.col[clash]
+            clash = np.flatnonzero(wanted[self._first] & wanted[self._second] & self._is_bond)
+            first, second = self._first[clash], self._second[clash]
             wanted[np.where(costs[first] > costs[second], first, second)] = False
             spins[wanted] *= -1
         return spins

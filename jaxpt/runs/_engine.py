@@ -141,7 +141,8 @@ class Engine:
 
     def advance(self, orders: Orders, live: np.ndarray, records: int) -> dict[str, np.ndarray]:
         """Advance every tile that holds a live chain. Return traces (chain, record, ...)."""
-        vector = self.devices.put(np.array(orders, np.uint32), shared=True)
+        vector = np.array(orders, np.uint32)
+        vector = vector if self.devices.threaded else self.devices.put(vector, shared=True)
 
         def run(wave: int) -> Any:
             outputs = self._compiled(*self._arguments(wave, vector))

@@ -143,8 +143,8 @@ class Simulation:
     def _to_segment_end(self, position: int) -> int:
         length, measured = SEGMENT, position - self.options.burn_in
         if self.target is not None and measured >= 0:
-            # Targets are checked between segments; these lengths overshoot by an eighth at most.
-            length = min(SEGMENT, max(8, 1 << measured.bit_length() >> 4))
+            # Targets are checked between segments; a run overshoots by 32 sweeps or an eighth.
+            length = min(SEGMENT, max(32, 1 << measured.bit_length() >> 4))
         room = length - position % length
         return min(room, -measured) if measured < 0 else room
 

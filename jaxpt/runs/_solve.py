@@ -167,10 +167,10 @@ class _Search:
     def run(self, until: float) -> None:
         simulation = self._simulation
         while not self.is_over(until):
-            stage = np.clip(simulation.position // 2, 32, _STAGE if self._merges else 16 * _STAGE)
-            self._loop.run(
-                simulation, min(until, simulation.position + stage), finished=self.is_reached
-            )
+            longest = _STAGE if self._merges else 16 * _STAGE
+            stage = min(max(32, 1 << simulation.position.bit_length() >> 2), longest)
+            end = min(until, simulation.position - simulation.position % stage + stage)
+            self._loop.run(simulation, end, finished=self.is_reached)
             self._offer_cold_replicas()
 
     def refined_ranges(self) -> list[tuple[float, float]]:
@@ -201,7 +201,7 @@ class _Search:
 
     def _offer_cold_replicas(self) -> None:
         simulation = self._simulation
-        if self._minima and self._loop.stopped:
+        if self._minima and self.is_over(math.inf):
             return
         # Merging needs variety, so successive stages draw on different rungs and runs.
         rung = self._stages % -(-simulation.shape[2] // 2) if self._merges else 0

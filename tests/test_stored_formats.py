@@ -1,0 +1,51 @@
+"""Files that earlier releases wrote must open whole. Never regenerate a fixture; add a version."""
+
+import shutil
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+from workers import KEY
+
+import jaxpt
+
+FIXTURES = Path(__file__).parent / "fixtures" / "v1"
+PROBLEM = jaxpt.ising({((0, 1), "a"): 1.0, ("a", 1): -2.0, (1, "1"): 3.0}, {"a": 0.5}, 4.0)
+
+
+@pytest.mark.parametrize("name", ["run", "checkpoint", "solution", "tuning", "study"])
+def test_every_variable_opens_and_saves_again(name, tmp_path):
+    stored = jaxpt.load(FIXTURES / f"{name}.nc")
+    with netCDF4.Dataset(FIXTURES / f"{name}.nc") as raw:
+        assert set(raw.variables) == set(stored.variables)
+        assert raw.format_version == 1
+    jaxpt.save(stored, tmp_path / "again.nc")
+    assert jaxpt.load(tmp_path / "again.nc").identical(stored)
+
+
+def test_the_problem_and_its_results_agree():
+    problem = jaxpt.read(FIXTURES / "problem.npz")
+    assert problem._fingerprint() == PROBLEM._fingerprint()
+    for name in ("run", "solution"):
+        run = jaxpt.load(FIXTURES / f"{name}.nc")
+        assert list(run.site.values) == list(problem.labels) == [1, "1", "a", (0, 1)]
+        assert run.attrs["problem_fingerprint"] == problem._fingerprint()
+        np.testing.assert_array_equal(problem.energy(run.best_state.values), run.best_energy)
+        assert (run.best_energy == -2.5).all()
+
+
+def test_the_checkpoint_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint.nc", tmp_path)
+    before = jaxpt.load(path)
+    run = jaxpt.sample(
+        KEY, PROBLEM, [1, 2, 4], 60, 2, 5, record=("energy", "state"), thin=10, checkpoint=path
+    )
+    assert run.attrs["sweeps"] == 60
+    np.testing.assert_array_equal(run.state.isel(sweep=slice(4)), before.state)
+
+
+def test_the_study_still_gives_its_time_to_solution():
+    study = jaxpt.load(FIXTURES / "study.nc")
+    again = jaxpt.tts(study, run_length=study.run_length)
+    assert (abs(again.tts - study.tts) < 5 * study.tts_error * np.sqrt(2 / 5000)).all()
