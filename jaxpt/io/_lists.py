@@ -138,6 +138,7 @@ def read_coo(table: Table, wanted: str | None = None) -> Problem:
 
 def read_edges(table: Table, kind: str) -> Problem:
     table.refuse_stray()
+    table.refuse_empty_cells()
     width = 2 if len(table) and table.widths[-1] == 2 and kind == "maxcut" else 3
     block = table.block(0, len(table), width, "two indices" + " and a value" * (width == 3))
     if width == 3 and any(map(_WEIGHT_FIRST.match, table.preamble)):
@@ -150,6 +151,7 @@ def read_edges(table: Table, kind: str) -> Problem:
 
 def read_chook(table: Table, kind: str) -> Problem:
     table.refuse_stray()
+    table.refuse_empty_cells()
     reason = "jaxpt takes terms of one or two variables"
     table.refuse((table.widths < 2) | (table.widths > 3), 0, reason)
     ends = _indices(table, 0, np.stack([table.column(0), table.column(-2)], 1), 0, 2**53)

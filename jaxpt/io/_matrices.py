@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -25,8 +26,8 @@ Arrays = dict[str, Any]
 
 
 def market_banner(table: Table) -> list[str] | None:
-    banners = (line.lower().replace(",", " ").replace(";", " ").split() for line in table.preamble)
-    return next((words for words in banners if words[:1] == ["%%matrixmarket"]), None)
+    found = re.search("%%matrixmarket.*", "\n".join(table.preamble).lower())
+    return re.findall(r"[%\w-]+", found[0]) if found else None
 
 
 def text_matrix(table: Table) -> Any:

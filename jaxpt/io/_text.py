@@ -20,7 +20,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _LOOK_ALIKES = {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\ufeff": "", "\u200b": ""}
-_COMMENT = re.compile(rb"(?:(?<![^\s,;\"])%|#|//).*")
+# A spreadsheet's #REF! and the like are bad numbers, not comments.
+_COMMENT = re.compile(rb'(?:(?<![^\s,;"])%|#(?!N/A|NAME\?|[A-Z/0]+!)|//).*')
+_EMPTY_CELL = re.compile(rb"^(?=.*\d)(?:[,;\t]|.*[,;\t] *(?:[,;\t]|$))", re.M)
 _DIMACS_COMMENT = re.compile(rb"\n[ \t]*c\b.*")
 _NUMBER = re.compile(rb"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?|[-+]?(?:nan|inf)", re.I)
 _TO_SPACES = bytes.maketrans(b',;|"\t\x1a', b"      ")
@@ -60,13 +62,13 @@ def decode(data: bytes) -> bytes:
 class Table:
     """The rows of numbers in a text. Comments, titles and column names go to `preamble`.
 
-    Words may follow the numbers of the first row, as they do in some headers. They are kept
-    in `stray`, for formats without a header to refuse.
+    Words may follow the numbers of the first row, as they do in some headers. Formats without
+    a header call `refuse_stray`.
     """
 
     def __init__(self, text: bytes) -> None:
         self.preamble: list[str] = []
-        self.stray: str | None = None
+        self._stray: bytes | None = None
         self._doubtful: list[tuple[int, list[bytes]]] = []
         start = 0
         for line in io.BytesIO(text):
@@ -80,11 +82,8 @@ class Table:
             body = _COMMENT.sub(b"", body)
         if b"c" in body:
             body = _DIMACS_COMMENT.sub(b"\n", body)
-        body = _decimal_points(body, first_line).translate(_TO_SPACES)
-        self._parse(self._without_stray_words(body), first_line)
-        for number, words in self._doubtful:
-            if len(words) in self.widths[:2]:
-                raise _not_a_number(number, words)
+        self._body = _decimal_points(body, first_line)
+        self._parse(self._without_stray_words(self._body.translate(_TO_SPACES)), first_line)
 
     def __len__(self) -> int:
         return len(self.widths)
@@ -110,15 +109,24 @@ class Table:
             raise ValueError(f"line {self.lines[index]}: {reason}, but it reads '{shown}{more}'")
 
     def refuse_stray(self) -> None:
-        if self.stray is not None:
-            raise ValueError(f"line {self.lines[0]}: {self.stray!r} is not a number")
+        """Without a header to count them, a slip in the first row must not pass for a title."""
+        for number, words in self._doubtful:
+            raise _not_a_number(number, words)
+        if self._stray is not None:
+            raise _not_a_number(self.lines[0], [self._stray])
+
+    def refuse_empty_cells(self) -> None:
+        """Where rows may have two numbers, one with an empty cell must not pass for such."""
+        if (self.widths == 2).any() and (found := _EMPTY_CELL.search(self._body)):
+            number = len(self.preamble) + 1 + self._body.count(b"\n", 0, found.start())
+            raise ValueError(f"line {number} has an empty cell")
 
     def _starts_the_numbers(self, words: list[bytes]) -> bool:
         numeric = [bool(_NUMBER.fullmatch(word)) for word in words]
         if words and all(numeric[:2]):
             return True
-        # This may be a title such as "run 3", or a row with a slip in it. Its width will tell.
-        if 2 * sum(numeric) > len(words) - (len(words) > 2) > 0 and words[0] not in (b"c", b"p"):
+        is_mostly_numbers = sum(numeric) >= 2 and 2 * sum(numeric) > len(words)
+        if is_mostly_numbers and words[0] not in (b"c", b"p"):
             self._doubtful.append((len(self.preamble) + 1, words))
         return False
 
@@ -126,7 +134,7 @@ class Table:
         line, newline, rest = body.partition(b"\n")
         words = line.split()
         if len(words) > 2 and not any(map(_NUMBER.fullmatch, words[2:])):
-            self.stray = words[2].decode()
+            self._stray = words[2]
             return b" ".join(words[:2]) + newline + rest
         return body
 
