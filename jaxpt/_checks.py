@@ -1,7 +1,7 @@
 """Argument checks shared by every layer. Each error names the value and the fix."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import psutil
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
@@ -74,9 +75,32 @@ def finite_array(name: str, values: Any) -> Any:
     return array
 
 
-def spin_array(name: str, spins: Any, sites: int) -> Any:
+def in_site_order(name: str, values: Any, labels: Sequence[Hashable]) -> Any:
+    """Arrange an xarray or pandas object by its site labels, with any instance axis first."""
+    if "site" in getattr(values, "dims", ()):
+        values = values.transpose(*{"instance"} & set(values.dims), ..., "site")
+        index = values.indexes.get("site")
+    elif isinstance(values, pd.Series | pd.DataFrame):
+        index = values.axes[-1]
+        # pandas numbers whatever has no labels.
+        index = None if index.equals(pd.RangeIndex(len(index))) else index
+    else:
+        return values
+    if index is None or len(index) != len(labels) or index.tolist() == list(labels):
+        return values
+    position = {label: i for i, label in enumerate(index)}
+    if missing := [label for label in labels if label not in position]:
+        raise ValueError(
+            f"{name} has labels, but none for the site {missing[0]!r}; "
+            "to go by position, pass its .values"
+        )
+    order = [position[label] for label in labels]
+    return values.isel(site=order) if hasattr(values, "isel") else np.asarray(values)[..., order]
+
+
+def spin_array(name: str, spins: Any, labels: Sequence[Hashable]) -> Any:
     """Return `spins` as an array whose last axis is the site and whose values are ±1."""
-    array = namespace(spins).asarray(spins)
+    array, sites = namespace(spins).asarray(in_site_order(name, spins, labels)), len(labels)
     if array.ndim == 0 or array.shape[-1] != sites:
         raise ValueError(f"{name} has shape {array.shape}; its last axis must have {sites} sites")
     if is_traced(array):

@@ -49,6 +49,7 @@ def cumulative_rungs(data: Datasets, ax: Axes | None = None) -> Axes:
     """Draw how many rungs lie at or below each temperature. One case of a study works too."""
     ax = _axis(ax, "temperature", "rungs at or below", xscale="log")
     for style, dataset in _each(data):
+        dataset = dataset if "iteration" in dataset.dims else _measured(dataset)
         ladder = _average(dataset["temperature"], "rung").dropna("rung")
         ax.plot(ladder, np.arange(len(ladder)) + 1, **style)
     return _with_legend(ax)
@@ -69,7 +70,7 @@ def flow(data: Datasets, ax: Axes | None = None) -> Axes:
     ax = _axis(ax, "position on the ladder, from cold to hot", "flow", ylim=(-0.02, 1.02))
     ax.plot([0, 1], [1, 0], "--", color="grey", label="ideal")
     for style, dataset in _each(data):
-        values = _average(_get(dataset, "flow"), "rung")
+        values = _average(_get(_measured(dataset), "flow"), "rung")
         ax.plot(np.linspace(0, 1, len(values)), values, **style)
     return _with_legend(ax)
 
@@ -123,8 +124,10 @@ def summary(data: xr.Dataset) -> Figure:
     for draw, ax in zip((swap_acceptance, flow, flip_acceptance), axes, strict=False):
         draw(data, ax)
     _by_temperature(data, "mean_energy", axes[3])
-    if "ladder" in data:
+    if "iteration" in data.dims:
         ladder_history(data, axes[4])
+    elif "ladder" in data:
+        cumulative_rungs(data, axes[4])
     else:
         _by_temperature(data, "heat_capacity", axes[4])
     trips = _measured(data)["round_trips"].values.ravel()
@@ -182,12 +185,13 @@ def _average(array: xr.DataArray, *kept: str) -> xr.DataArray:
 
 
 def _measured(dataset: xr.Dataset) -> xr.Dataset:
-    """Of a tuning, return the iteration whose ladder is nearest the result."""
-    if "ladder" not in dataset or "iteration" not in dataset.dims:
+    """Of a tuning, return the selected iteration, or the one nearest the result."""
+    if not isinstance(dataset, xr.Dataset) or "ladder" not in dataset:
         return dataset
-    nearest = abs(dataset["ladder"] / dataset["temperature"] - 1).sum("rung").argmin("iteration")
-    chosen = dataset.drop_vars("temperature").isel(iteration=nearest)
-    return chosen.assign_coords(temperature=chosen["ladder"])
+    if "iteration" in dataset.dims:
+        distance = abs(dataset["ladder"] / dataset["temperature"] - 1).sum("rung")
+        dataset = dataset.isel(iteration=distance.argmin("iteration"))
+    return dataset.assign_coords(temperature=dataset["ladder"].variable)
 
 
 def _each(data: Datasets) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
@@ -200,12 +204,13 @@ def _each(data: Datasets) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
         number = _METHODS.index(label) if set(named) <= set(_METHODS) else number
         marker = _MARKERS[number % len(_MARKERS)]
         style = {"label": label, "marker": marker, "markersize": 3.5, "linewidth": 1}
-        yield style | ({"color": f"C{number}"} if label else {}), _measured(dataset)
+        yield style | ({"color": f"C{number}"} if label else {}), dataset
 
 
 def _by_temperature(data: Datasets, name: str, ax: Axes | None, **settings: Any) -> Axes:
     ax = _axis(ax, "temperature", name.replace("_", " "), xscale="log", **settings)
     for style, dataset in _each(data):
+        dataset = _measured(dataset)
         values = _average(_get(dataset, name), "rung", "pair")
         ladder = _average(dataset["temperature"], "rung").values
         ax.plot(

@@ -127,6 +127,25 @@ def test_equilibration(run):
         assert not analysis.equilibration(synthetic(drifting)).is_equilibrated
 
 
+@pytest.mark.filterwarnings("ignore:the energy drifts")
+@pytest.mark.parametrize("runs", [1, 2, 8])
+def test_few_runs_of_a_nearly_frozen_system_raise_no_false_alarms(runs):
+    energy = np.random.default_rng(0).random((400, runs, 200, 4)) < 0.05
+    data = xr.Dataset({"energy": (("instance", "run", "sweep", "rung"), energy * 1.0)})
+    passed = analysis.equilibration(data.assign_coords(sweep=range(200))).is_equilibrated
+    assert (~passed).sum() <= 4  # 0.4 are expected
+
+
+@pytest.mark.filterwarnings("ignore:log Z")
+def test_selections_can_be_analysed(run):
+    xr.testing.assert_equal(
+        analysis.distribution(run.isel(run=[1, 3])), analysis.distribution(run.isel(run=slice(4)))
+    )
+    assert analysis.equilibration(run.isel(rung=3)).is_equilibrated
+    result = analysis.thermodynamics(run.isel(rung=3))
+    assert result.mean_energy.item() == pytest.approx(run.energy.isel(rung=3).mean().item())
+
+
 def test_log_partition_and_its_gradients(key):
     def estimate(key, J, h, offset, temperature):
         return jaxpt.log_partition(
@@ -149,7 +168,7 @@ def test_log_partition_of_a_batch_of_qubos_and_no_second_derivative(key):
     x = (STATES + 1) / 2
     exact = np.log(np.exp(-np.einsum("si,ij,sj->s", x, Q, x) / 2).sum())
     batch = jaxpt.qubo(np.tile(1e30 * Q, (16, 1, 1)))
-    assert_within_error(jaxpt.log_partition(key, batch, 2e30, sweeps=100), exact)
+    assert_within_error(jaxpt.log_partition(key, batch, xr.DataArray(2e30), sweeps=100), exact)
     with pytest.raises(TypeError, match="first derivatives only"):
         jax.grad(jax.grad(lambda t: jaxpt.log_partition(key, batch[0], t)))(2e30)
 

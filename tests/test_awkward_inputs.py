@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
@@ -130,3 +131,27 @@ def test_saving_over_an_open_file_and_joining_runs(key, tmp_path):
         jaxpt.save(joined, path)
         assert in_a_notebook.equals(short)
     assert jaxpt.load(path).site.values.tolist() == ["a", "name", "ä longer"]
+
+
+def test_labelled_arrays_are_read_by_their_labels(key):
+    problem = jaxpt.ising({("a", "b"): 1, ("b", "c"): -2}, pd.Series({"c": 4, "a": 8, "b": 0}))
+    assert problem.fields.tolist() == [8, 0, 4]
+    state = xr.DataArray([-1, -1, 1], {"site": ["c", "b", "a"]})
+    assert problem.energy(state) == problem.energy(state.to_series()) == 1 + 2 - 8 + 4
+    assert problem.energy(state.expand_dims(run=3, axis=1)).tolist() == [-1] * 3
+    ground = xr.DataArray([1, -1, 1], {"site": ["c", "b", "a"]}).roll(site=1, roll_coords=True)
+    run = jaxpt.sample(key, problem, [1e-3], 1, initial_state=ground)
+    assert (run.best_energy, run.best_sweep) == (-13, 0)
+    with pytest.raises(ValueError, match="none for the site 'a'"):
+        problem.energy(state.assign_coords(site=["c", "b", "x"]))
+    Q = pd.DataFrame([[3, -1], [-2, 0]], index=["x", "y"], columns=["y", "x"])
+    assert jaxpt.qubo(Q).objective([[1, -1], [-1, 1], [1, 1]]).tolist() == [-1, -2, 0]
+    assert jaxpt.ising(np.zeros((2, 2)), pd.Series([5, 6], [1, 0])).fields.tolist() == [6, 5]
+
+
+def test_another_dimension_is_not_taken_for_the_instances(key):
+    batch = jaxpt.problems.sk(key, 4, instances=2)
+    with pytest.raises(ValueError, match="temperatures varies over 'iteration'"):
+        jaxpt.sample(key, batch, xr.DataArray([[1, 2], [1, 3]], dims=("iteration", "rung")))
+    with pytest.raises(ValueError, match="target varies over 'run'"):
+        jaxpt.sample(key, batch, [1, 2], target=xr.DataArray([0, 0], dims="run"))

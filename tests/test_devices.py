@@ -10,6 +10,7 @@ from exact import assert_same_run, assert_within_error, boltzmann
 from workers import finish, run_worker, start_worker, uneven_runs
 
 import jaxpt
+from jaxpt.kernels._choice import KERNELS
 from jaxpt.runs import _devices
 from jaxpt.runs._options import Options
 from jaxpt.runs._simulation import Simulation
@@ -43,6 +44,23 @@ def test_two_hosts(on_one_device, tmp_path):
     for name, expected in on_one_device.items():
         for process in range(2):
             assert_same_run(jaxpt.load(tmp_path / f"{name}{process}.nc"), expected)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_compiler_hints_change_no_number(key, kernel, monkeypatch):
+    if kernel in ("dense", "popcount"):
+        problem = jaxpt.problems.sk(key, 70)
+    else:
+        problem = jaxpt.problems.lattice(key, (5, 14))
+
+    def run():
+        return jaxpt.sample(key, problem, [1, 2, 4, 8], 60, 2, kernel=kernel)
+
+    hinted = run()
+    monkeypatch.setattr("jaxpt.kernels._native.set_xla_metadata", lambda value, **hints: value)
+    monkeypatch.setattr(_devices, "COMPILER_OPTIONS", {})
+    monkeypatch.setattr(_devices, "_compile", _devices._compile.__wrapped__)
+    assert_same_run(run(), hinted)
 
 
 def assert_portable(function, *arguments):

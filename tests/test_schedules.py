@@ -154,3 +154,9 @@ def test_a_hopeless_ladder_warns_and_stays_finite(key):
 def test_a_setting_of_another_method_is_refused(key):
     with pytest.raises(TypeError, match="no setting 'epsilon'"):
         jaxpt.tune(key, jaxpt.problems.sk(key, 4), START, "energy", epsilon=0.1)
+
+
+def test_no_barrier_is_reported_before_one_is_measured(key):
+    tuned = jaxpt.tune(key, jaxpt.problems.sk(key, 12), [1, 2, 4], "rejection", time_limit=1e-9)
+    assert tuned.barrier.isnull()
+    assert tuned.recommended_rungs.isnull()

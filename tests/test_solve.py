@@ -51,3 +51,9 @@ def test_published_optima(key, instances, name, published):
     best = jaxpt.solve(key, jaxpt.read(instances / name), target=published, sweeps=50_000)
     assert best.best_objective == published
     assert best.attrs["sweeps"] < 50_000
+
+
+@pytest.mark.parametrize("sweeps", [8, 9, 10, 33])
+def test_tuning_stays_within_the_sweeps(key, sweeps):
+    best = jaxpt.solve(key, jaxpt.problems.sk(key, 12), schedule="rejection", sweeps=sweeps)
+    assert best.attrs["sweeps"] == sweeps

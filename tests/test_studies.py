@@ -80,6 +80,41 @@ def test_tts_of_a_run_in_every_unit(key):
         jaxpt.tts(run, problem, run_length=501)
 
 
+def test_one_instance_chooses_its_run_length_on_runs_that_are_not_reported():
+    result = jaxpt.tts(hits(np.array([[10.0, 300.0] * 50]), 1000), run_length="best")
+    assert 10 <= result.run_length.item() < 20
+    assert result.success_probability.item() == 0
+
+
+def test_tts_of_selected_and_stopped_runs(key):
+    problem, ladder = jaxpt.problems.wishart(key, 20, instances=3), [0.1, 0.2, 0.5, 1.0]
+    ground = xr.DataArray(problem.ground_energy, {"instance": range(3)})
+    run, stopped = (jaxpt.sample(key, problem, ladder, 5000, 2, target=t) for t in (None, ground))
+    assert stopped.attrs["sweeps"] < 4000
+    assert stopped.attrs["total_sweeps"] == stopped.measured_sweeps.sum()
+    for length in (None, 4000):
+        assert jaxpt.tts(stopped, ground, run_length=length).equals(
+            jaxpt.tts(run, ground, run_length=length)
+        )
+    one = run.isel(instance=1)
+    sweeps = jaxpt.tts(one, problem.ground_energy[1]).tts.item()
+    assert jaxpt.tts(one, ground, unit="seconds").tts.item() == pytest.approx(
+        sweeps * run.attrs["seconds"] / 30_000
+    )
+    with pytest.raises(ValueError, match="varies over 'run'"):
+        jaxpt.tts(run, run.best_energy)
+    loose = jaxpt.sample(key, problem, [50, 60, 70, 80], 5000, 2, target=[0, 0, -1e9])
+    with pytest.warns(UserWarning, match="4 run.* stopped at a target short of the reference"):
+        jaxpt.tts(loose, ground)
+
+
+def test_a_cut_weight_is_not_taken_for_an_energy(key):
+    run = jaxpt.sample(key, jaxpt.maxcut({(0, 1): 3}), [2.0, 4.0], 50)
+    assert jaxpt.tts(run, -3).solved_fraction == 1
+    with pytest.raises(ValueError, match="looks like a cut weight"):
+        jaxpt.tts(run, 3)
+
+
 def test_solved_is_exact_for_integers(key):
     run = jaxpt.sample(key, jaxpt.ising({(0, 1): 2**40}), [2.0**38, 2.0**39], 50)
     assert [jaxpt.tts(run, -(2**40) - miss).solved_fraction for miss in (0, 1)] == [1, 0]
@@ -126,6 +161,16 @@ def test_a_study_of_files_lowers_a_poor_reference(key, tmp_path):
         result = jaxpt.study(tmp_path / "study.toml", progress=False)
     assert (result.reference_energy >= batch.ground_energy - 1e-9).all()
     assert (result.residual_energy.min("run") == 0).all()
+    jaxpt.save(result, tmp_path / "study.nc")
+    assert jaxpt.load(tmp_path / "study.nc").file.values.tolist() == [["w0.coo", "w1.coo"]]
+
+
+def test_an_entry_inherits_the_tuning_that_it_does_not_set():
+    config = copy.deepcopy(STUDY) | {"tuning": {"band": {"runs": 3, "sweeps": 7}}}
+    config["problems"][0] |= {"tuning": {"band": {"sweeps": 9}}, "rungs": np.arange(4, 6)}
+    (group,) = load_config(config)[1]
+    assert (group.tuning["band"]["runs"], group.tuning["band"]["sweeps"]) == (3, 9)
+    assert group.rungs == (4, 5)
 
 
 @pytest.mark.parametrize(
@@ -136,6 +181,7 @@ def test_a_study_of_files_lowers_a_poor_reference(key, tmp_path):
         ({"class": "3d-bimodal"}, "the nearest has 27"),
         ({"t_min": None}, "no preset for wishart of size 20; set t_min"),
         ({"rungs": [4, 4]}, "twice"),
+        ({"tuning": {"feedback": {"epsilon": -1}}}, "epsilon must be a positive number"),
         ({"tuning": {"energy": {"epsilon": 1}}}, "no setting 'epsilon'"),
     ],
 )
@@ -190,6 +236,12 @@ def test_run_plots_show_the_data(key, ax):
     np.testing.assert_array_equal(
         jaxpt.plot.ladder_history(tuned, ax).lines[-2].get_ydata(), tuned.ladder[:, -2]
     )
+    for data, drawn in ((tuned, tuned.temperature), (tuned.isel(iteration=0), ladder)):
+        np.testing.assert_allclose(
+            jaxpt.plot.cumulative_rungs(data, ax).lines[-1].get_xdata(), drawn
+        )
+    first = jaxpt.plot.summary(tuned.isel(iteration=0))
+    np.testing.assert_allclose(first.axes[2].lines[0].get_xdata(), ladder)
     assert "no pair is a bottleneck" in jaxpt.plot.summary(run).get_suptitle()
     with pytest.warns(UserWarning) as caught:
         jaxpt.plot.summary(

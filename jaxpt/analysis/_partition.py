@@ -43,10 +43,10 @@ def log_partition(
     """
     words = jnp.asarray(key_words(key))[:2]
     check_problem(problem)
-    if not is_traced(temperature):
-        positive_number("temperature", temperature)
     if np.ndim(temperature) != 0:
         raise ValueError("temperature must be one number; jax.vmap over several")
+    if not is_traced(temperature):
+        temperature = positive_number("temperature", temperature)
     sizes = (
         whole_number("sweeps", sweeps),
         whole_number("burn_in", burn_in, minimum=0),

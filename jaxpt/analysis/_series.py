@@ -37,21 +37,21 @@ def recorded(run: xr.Dataset, name: str) -> xr.DataArray:
 def independent_runs(run: xr.Dataset, name: str) -> xr.DataArray:
     """Return a trace with a run axis. The two runs of a pair have one overlap, kept once."""
     trace = recorded(run, name)
-    trace = trace if "run" in trace.dims else trace.expand_dims("run")
-    return trace.isel(run=trace["run"] % 2 == 0) if name == "overlap" else trace
+    trace = trace.expand_dims([dim for dim in ("run", "rung") if dim not in trace.dims])
+    if name != "overlap":
+        return trace
+    return trace.isel(run=np.unique(trace["run"] // 2, return_index=True)[1])
 
 
-def _groups(run: xr.Dataset, name: str, values: xr.DataArray) -> xr.DataArray:
-    """Average `values` over each independent run, or over blocks if there is only one."""
+def _groups(run: xr.Dataset, name: str, values: xr.DataArray, fewest_runs: int = 2) -> xr.DataArray:
+    """Average `values` over each independent run, or over blocks if the runs are too few."""
     if "cluster_every" in run.attrs and name != "overlap" and values.sizes["run"] > 1:
         values = values.coarsen(run=2, boundary="trim").mean()  # type: ignore[attr-defined]
-    if values.sizes["run"] > 1:
+    if values.sizes["run"] >= fewest_runs:
         return values.mean("sweep").drop_vars("run", errors="ignore").rename(run="group")
     if values.sizes["sweep"] < _BLOCKS:
         raise ValueError(f"a single run needs more records than {values.sizes['sweep']} for this")
-    blocks = values.isel(run=0, drop=True).coarsen(
-        sweep=values.sizes["sweep"] // _BLOCKS, boundary="trim"
-    )
+    blocks = values.mean("run").coarsen(sweep=values.sizes["sweep"] // _BLOCKS, boundary="trim")
     return blocks.mean().rename(sweep="group").drop_vars("group")  # type: ignore[attr-defined]
 
 
@@ -166,11 +166,11 @@ def equilibration(run: xr.Dataset) -> xr.Dataset:
     if half < _BLOCKS:
         raise ValueError(f"the check needs at least {2 * _BLOCKS} records")
     early, late = energy.isel(sweep=slice(half)), energy.isel(sweep=slice(-half, None))
-    change = _groups(run, "energy", late - early.assign_coords(sweep=late["sweep"]))
+    change = _groups(run, "energy", late - early.assign_coords(sweep=late["sweep"]), _BLOCKS)
     count = change.sizes["group"]
     mean, error = change.mean("group"), change.std("group", ddof=1) / np.sqrt(count)
     drift = (mean / error).where(mean != 0, 0.0)
-    limit = scipy.stats.t.isf(_FALSE_ALARMS / 2 / run.sizes["rung"], count - 1)
+    limit = scipy.stats.t.isf(_FALSE_ALARMS / 2 / energy.sizes["rung"], count - 1)
     passed = (abs(drift) <= limit).all("rung")
     if not passed.all():
         warnings.warn(

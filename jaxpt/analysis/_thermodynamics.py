@@ -171,7 +171,7 @@ def _estimate(run: xr.Dataset, jackknife: bool) -> tuple[list[DensityOfStates], 
     independent = max(len(energy) // (2 if "cluster_every" in run.attrs else 1), 1)
     groups = _BLOCKS if independent == 1 else min(independent, _MOST_GROUPS)
     levels, counts, samples = count_levels(energy, groups)
-    beta, excess = 1 / run["temperature"].values, levels - levels[0]
+    beta, excess = 1 / np.atleast_1d(run["temperature"]), levels - levels[0]
     log_z = first_guess(beta, energy.mean((0, 1)) - levels[0])
     estimates = []
     for kept in [np.ones(groups, bool), *(~np.eye(groups, dtype=bool) if jackknife else ())]:

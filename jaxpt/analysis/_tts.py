@@ -1,7 +1,6 @@
 """Time to solution, by the Bayesian bootstrap of Aramon et al. (arXiv:1806.08815)."""
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,8 @@ import xarray as xr
 
 from jaxpt._checks import finite_array, one_of, whole_number
 from jaxpt._keys import generator
+from jaxpt.analysis._hits import first_hits, tuning_costs
 from jaxpt.io._labels import describe
-from jaxpt.problems._problem import Problem
 
 _UNITS = ("sweeps", "flips", "seconds")
 # With fewer instances solved than this, the prior makes short runs look better than they are.
@@ -44,7 +43,8 @@ def tts(
             instance when it is within the dataset's `energy_tolerance` of the reference.
         run_length: τ in sweeps: one, a list, "all" for a geometric grid, or None for the
             whole run. With "best", the even instances use the length that suits the odd ones,
-            and the other way round, so that no instance chooses its own.
+            and the other way round, so that no instance chooses its own. A single instance
+            spends its even runs on the choice.
         quantile: Over the instances.
         confidence: The wanted probability of at least one hit.
         unit: "sweeps" of the whole ladder, attempted "flips", or "seconds" of the machine.
@@ -65,8 +65,7 @@ def tts(
     if "first_hit" in data and reference is not None:
         raise ValueError("this dataset has its hits already, so it takes no reference")
     hits = data if "first_hit" in data else first_hits(data, reference, stacklevel=3)
-    if "instance" not in hits.dims:
-        hits = hits.expand_dims("instance")
+    hits = hits.expand_dims([dim for dim in ("instance", "run") if dim not in hits.dims])
     limit = _limits(hits)
     bootstrap = functools.partial(
         _bootstrap,
@@ -75,7 +74,17 @@ def tts(
         resamples=whole_number("resamples", resamples, minimum=2),
         key=_DEFAULT_KEY if key is None else key,
     )
-    length = _lengths(run_length, hits["first_hit"], limit, bootstrap)
+    if isinstance(run_length, str) and one_of("run_length", run_length, ("all", "best")) == "best":
+        length, limit = xr.apply_ufunc(
+            functools.partial(_held_out_lengths, bootstrap=bootstrap),
+            hits["first_hit"],
+            limit,
+            input_core_dims=[["instance", "run"]] * 2,
+            output_core_dims=[["instance"], ["instance", "run"]],
+            vectorize=True,
+        )
+    else:
+        length = _lengths(run_length, limit)
     runs = (limit >= length).sum("run")
     count = ((hits["first_hit"] <= length) & (limit >= length)).sum("run")
     arrays = xr.broadcast(count, runs, length, *_costs(hits, one_of("unit", unit, _UNITS), tuning))
@@ -106,53 +115,6 @@ def tts(
     return describe(result)
 
 
-def first_hits(run: xr.Dataset, reference: Any, stacklevel: int = 2) -> xr.Dataset:
-    """Reduce a result of `sample` to its hits, and to what a sweep of one run cost."""
-    if not {"best_energy", "best_sweep"} <= set(run) or "run" not in run["best_energy"].dims:
-        raise ValueError("tts needs best_energy and best_sweep by run, as sample returns them")
-    energy = run["best_energy"].reset_coords(drop=True)
-    reference, tolerance = _reference(reference, energy), run["energy_tolerance"]
-    lowest = energy.min([dim for dim in energy.dims if dim == "run" or dim not in reference.dims])
-    if (beaten := lowest < reference - tolerance).any():
-        warnings.warn(
-            f"runs beat the reference energy of {int(beaten.sum())} instance(s), by up to "
-            f"{float((reference - lowest).max()):.6g}; it is lowered to theirs",
-            stacklevel=stacklevel,
-        )
-    residual = energy - np.minimum(reference, lowest)
-    solved = residual <= tolerance
-    done = run.attrs["burn_in"] + run.get("measured_sweeps", run.attrs["sweeps"])
-    done = done * xr.ones_like(energy)
-    sweeps = run.attrs["burn_in"] + run.attrs["sweeps"]
-    return xr.Dataset(
-        {
-            "first_hit": run["best_sweep"].where(solved),
-            "residual_energy": residual.where(~solved, 0.0),
-            "sweeps": done.where(~solved, sweeps),
-            "flips_per_sweep": run.attrs["sites"] * run.sizes["rung"],
-            "seconds_per_sweep": run.attrs["seconds"] / float(done.sum()),
-        }
-    )
-
-
-def _reference(reference: Any, energy: xr.DataArray) -> xr.DataArray:
-    if isinstance(reference, Problem):
-        reference = reference.ground_energy
-    if reference is None:
-        raise ValueError(
-            "tts needs reference energies: planted ones, or those of a long run, such as "
-            'long_run.best_energy.min("run")'
-        )
-    values = finite_array("reference", reference)
-    if isinstance(reference, xr.DataArray):
-        return xr.align(reference, energy, join="exact")[0]
-    if values.shape not in ((), (energy.sizes.get("instance", 1),)):
-        raise ValueError(f"reference has shape {values.shape}; give one energy for each instance")
-    if "instance" not in energy.dims:
-        return xr.DataArray(values.item())
-    return xr.DataArray(np.broadcast_to(values, energy.sizes["instance"]), dims="instance")
-
-
 def _limits(hits: xr.Dataset) -> xr.DataArray:
     """Return for how many sweeps each run's outcome is known. NaN marks padding."""
     if "sweeps" not in hits and "sweeps" not in hits.attrs:
@@ -170,16 +132,9 @@ def _costs(hits: xr.Dataset, unit: str, tuning: Any) -> tuple[xr.DataArray, xr.D
         return per_sweep, xr.DataArray(0.0)
     if "tuning_sweeps" not in hits:
         raise ValueError("only a study knows its own tuning; pass the result of tune as tuning")
-    return per_sweep, hits["tuning_seconds"] if unit == "seconds" else hits[
-        "tuning_sweeps"
-    ] * per_sweep
-
-
-def tuning_costs(tuned: xr.Dataset) -> dict[str, float]:
-    return {
-        "tuning_sweeps": tuned.attrs["sweeps"] * tuned.attrs["runs"],
-        "tuning_seconds": tuned.attrs["seconds"] / tuned.attrs["instances"],
-    }
+    if unit == "seconds":
+        return per_sweep, hits["tuning_seconds"]
+    return per_sweep, hits["tuning_sweeps"] * per_sweep
 
 
 def _grid(longest: float) -> np.ndarray:
@@ -187,19 +142,10 @@ def _grid(longest: float) -> np.ndarray:
     return np.unique(np.ceil(longest * 2 ** (-steps / _LENGTHS_PER_OCTAVE))).astype(np.int64)
 
 
-def _lengths(requested: Any, first_hit: xr.DataArray, limit: xr.DataArray, bootstrap: Any) -> Any:
+def _lengths(requested: Any, limit: xr.DataArray) -> xr.DataArray:
     longest = float(limit.max())
     if requested is None:
         return limit.max("run")
-    if isinstance(requested, str) and one_of("run_length", requested, ("all", "best")) == "best":
-        return xr.apply_ufunc(
-            functools.partial(_held_out_lengths, bootstrap=bootstrap),
-            first_hit,
-            limit,
-            input_core_dims=[["instance", "run"]] * 2,
-            output_core_dims=[["instance"]],
-            vectorize=True,
-        )
     values = _grid(longest) if isinstance(requested, str) else finite_array("run_length", requested)
     if (values < 1).any() or (values > longest).any():
         raise ValueError(f"run_length must lie between 1 and the {longest:,.0f} sweeps that ran")
@@ -208,23 +154,37 @@ def _lengths(requested: Any, first_hit: xr.DataArray, limit: xr.DataArray, boots
     return xr.DataArray(values, {"run_length": values})
 
 
-def _held_out_lengths(first_hit: np.ndarray, limit: np.ndarray, bootstrap: Any) -> np.ndarray:
+def _held_out_lengths(
+    first_hit: np.ndarray, limit: np.ndarray, bootstrap: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each instance's length, and `limit` without the runs that are spent on choosing."""
     lengths = np.fmax.reduce(limit, axis=1)
     present = np.flatnonzero(lengths > 0)
-    if len(present) < 2:
-        return lengths
+    if (limit > 0).sum() < 2:
+        return lengths, limit
     grid = _grid(lengths[present].min())
+    if len(present) == 1:
+        lengths[present] = _best_length(
+            first_hit[present, ::2], limit[present, ::2], grid, bootstrap
+        )
+        return lengths, np.where(np.arange(limit.shape[1]) % 2, limit, np.nan)
     for chooser, user in ((present[::2], present[1::2]), (present[1::2], present[::2])):
-        known = limit[chooser] >= grid[:, None, None]
-        count = ((first_hit[chooser] <= grid[:, None, None]) & known).sum(-1)
-        solved = (count > 0).mean(1)
-        ones = np.ones(len(chooser))
-        times = {
-            grid[i]: bootstrap(count[i], known[i].sum(-1), grid[i] * ones, ones, 0 * ones)[0]
-            for i in np.flatnonzero(solved >= min(_ENOUGH_SOLVED, solved.max()))
-        }
-        lengths[user] = min(times, key=times.__getitem__) if solved.any() else grid[-1]
-    return lengths
+        lengths[user] = _best_length(first_hit[chooser], limit[chooser], grid, bootstrap)
+    return lengths, limit
+
+
+def _best_length(first_hit: np.ndarray, limit: np.ndarray, grid: np.ndarray, bootstrap: Any) -> int:
+    known = limit >= grid[:, None, None]
+    count = ((first_hit <= grid[:, None, None]) & known).sum(-1)
+    solved = (count > 0).mean(1)
+    if not solved.any():
+        return grid[-1]
+    ones = np.ones(len(first_hit))
+    times = {
+        grid[i]: bootstrap(count[i], known[i].sum(-1), grid[i] * ones, ones, 0 * ones)[0]
+        for i in np.flatnonzero(solved >= min(_ENOUGH_SOLVED, solved.max()))
+    }
+    return min(times, key=times.__getitem__)
 
 
 def _bootstrap(

@@ -155,5 +155,5 @@ def from_own_arrays(arrays: Arrays) -> Problem:
         raise ValueError("it is damaged: its arrays do not fit together")
     planted = arrays.get("planted")
     if planted is not None:
-        planted = spin_array("planted", planted, graph.sites).astype(float)
+        planted = spin_array("planted", planted, graph.labels).astype(float)
     return Problem(parts[0], parts[1], parts[2], graph, kind, planted)

@@ -19,10 +19,10 @@ import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-# A native loop runs on one thread, and updates its arrays in place.
+# A native loop runs on one thread. Leave xla_cpu_copy_insertion_use_region_analysis off:
+# under JAX 0.12 it drops a copy that the dense kernel needs, and the numbers come out wrong.
 COMPILER_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }

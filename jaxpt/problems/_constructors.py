@@ -8,9 +8,18 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
-from jaxpt._checks import finite_array, first_where, is_traced, namespace, place, require_memory
+from jaxpt._checks import (
+    finite_array,
+    first_where,
+    in_site_order,
+    is_traced,
+    namespace,
+    place,
+    require_memory,
+)
 from jaxpt.problems._graph import Graph, complete_graph, merge_pairs
 from jaxpt.problems._problem import Problem, check_problem
 
@@ -39,6 +48,8 @@ def ising(J: Any, h: Any = None, offset: Any = 0) -> Problem:
         h: A number, an array (site,) or (instance, site), or a dict {u: value}.
         offset: A number, or one for each instance.
     """
+    if isinstance(h, pd.Series) and isinstance(J, Mapping) and h.index.is_unique:
+        h = h.to_dict()
     if isinstance(J, Mapping):
         named = h if isinstance(h, Mapping) else range(np.shape(h)[-1] if np.ndim(h) else 0)
         terms = _dict_terms("J", J, sorted_labels(itertools.chain(_ends("J", J), named)))
@@ -210,13 +221,15 @@ def _field_array(h: Any, graph: Graph) -> Any:
         if unknown := h.keys() - set(graph.labels):
             raise ValueError(f"h names the site {unknown.pop()!r}, which J does not have")
         return _dict_values("h", [(label, h.get(label, 0.0)) for label in graph.labels])
-    fields = finite_array("h", 0.0 if h is None else h)
+    fields = finite_array("h", 0.0 if h is None else in_site_order("h", h, graph.labels))
     if fields.ndim > 2 or fields.shape[-1:] not in ((), (graph.sites,)):
         raise ValueError(f"h has shape {fields.shape}, but J has {graph.sites} sites")
     return fields
 
 
 def _matrix_terms(name: str, matrix: Any, symmetric: bool) -> Terms:
+    if isinstance(matrix, pd.DataFrame) and set(matrix.columns) == set(matrix.index):
+        matrix = matrix[matrix.index]
     sparse = scipy.sparse.issparse(matrix)
     if not sparse:
         matrix = finite_array(name, matrix)

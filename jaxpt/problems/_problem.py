@@ -106,7 +106,7 @@ class Problem:
     def objective(self, spins: Any) -> Any:
         """Return the cut weight, the QUBO value at x = (s + 1) / 2, or H."""
         xp = namespace(self, spins)
-        spins = spin_array("spins", spins, self.sites)
+        spins = spin_array("spins", spins, self.labels)
         if self.instances is None:
             return self._evaluate(spins)
         if spins.ndim == 1 or len(spins) == 1:

@@ -55,6 +55,7 @@ def labelled(
         "kernel_used": simulation.engine.kernel_name,
         "shared_bits": int(simulation.engine.shares_bits),
         "sweeps": max(simulation.position - simulation.options.burn_in, 0),
+        "total_sweeps": simulation.total_sweeps(),
         "seconds": simulation.seconds,
         "compile_seconds": simulation.engine.compile_seconds,
         "device": str(simulation.engine.devices),

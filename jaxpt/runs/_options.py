@@ -75,6 +75,7 @@ def ladder_for(problem: Problem, temperatures: Any) -> np.ndarray:
     if isinstance(temperatures, xr.Dataset):
         temperatures = temperatures["temperature"]
     if isinstance(temperatures, xr.DataArray) and "rung" in temperatures.dims:
+        _by_instance_only("temperatures", temperatures.isel(rung=0))
         temperatures = temperatures.transpose(..., "rung")
     ladder = ladder_array(temperatures)
     if ladder.ndim == 2 and len(ladder) != problem.instances:
@@ -89,7 +90,13 @@ def target_energies(batch: Problem, target: Any) -> np.ndarray | None:
     """Convert a target in the user's terms into an energy for each instance."""
     if target is None:
         return None
+    _by_instance_only("target", target)
     values = finite_array("target", target)
     if values.shape not in ((), (batch.instances,)):
         raise ValueError(f"target has shape {values.shape}; give one value, or one per instance")
     return batch._to_energy(np.broadcast_to(values, batch._constant.shape))
+
+
+def _by_instance_only(name: str, values: Any) -> None:
+    if stray := [dim for dim in getattr(values, "dims", ()) if dim != "instance"]:
+        raise ValueError(f"{name} varies over {stray[0]!r}; select one, or reduce over it")

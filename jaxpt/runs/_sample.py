@@ -108,6 +108,8 @@ def sample(
             store.resume(simulation, traces, attrs, until)
             loop.bar.update(simulation.position)
 
+        attrs["requested_sweeps"] = sweeps  # set after resuming, which may extend a run
+
         def after_chunk(records: dict[str, np.ndarray]) -> None:
             records = {name: trace.swapaxes(0, 1) for name, trace in records.items()}
             traces.append(records)

@@ -125,6 +125,12 @@ class Simulation:
                 live = live & ~self._has_reached(best.energy, found, live)
         return Ledger(statistics, found, live)
 
+    def total_sweeps(self) -> int:
+        """Return the sweeps of all chains together, each counted until it stopped."""
+        statistics, _, live = self.ledger
+        stopped_at = self.options.burn_in + statistics.sweeps[:, 0]
+        return int(np.where(live, self.position, stopped_at).sum())
+
     def by_run(self, per_chain: np.ndarray) -> np.ndarray:
         return per_chain.reshape(*self.shape[:2], *per_chain.shape[1:])
 
@@ -212,7 +218,7 @@ class Simulation:
         if set(getattr(initial_state, "dims", ("?",))) <= set(dims):
             missing = [dim for dim in dims if dim not in initial_state.dims]
             initial_state = initial_state.expand_dims(missing).transpose(*dims)
-        given = spins = spin_array("initial_state", initial_state, self.batch.sites)
+        given = spins = spin_array("initial_state", initial_state, self.batch.labels)
         if self.problem.instances is None and spins.ndim < 4:
             spins = spins[None]
         # Leading axes come in the order of `dims`; those left out are repeated.

@@ -95,7 +95,7 @@ def solve(
         if temperatures is None and not search.is_over(until):
             simulation.set_ladder(ladder_between(search.refined_ranges(), ladder.shape[-1]))
             simulation.restart_statistics()
-        if schedule in METHODS and not search.is_over(until):
+        if schedule in METHODS and not search.is_over(until - 1):  # an iteration needs two sweeps
             adapt(
                 simulation,
                 loop,

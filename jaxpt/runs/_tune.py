@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxpt._checks import one_of, whole_number
+from jaxpt._checks import one_of, positive_number, whole_number
 from jaxpt._keys import derive
 from jaxpt.problems._problem import Problem, check_problem
 from jaxpt.runs._dataset import labelled
@@ -52,6 +52,8 @@ def make_plan(
     if unknown := settings.keys() - set(known):
         own = f"; its own are {', '.join(known)}" if known else ""
         raise TypeError(f"the {method} method has no setting {unknown.pop()!r}{own}")
+    if "epsilon" in settings:
+        settings["epsilon"] = positive_number("epsilon", settings["epsilon"])
     return Plan(
         method,
         whole_number("iterations", module.ITERATIONS if iterations is None else iterations),
@@ -178,8 +180,9 @@ def adapt(simulation: Simulation, loop: Loop, plan: Plan, **stop: Any) -> dict[s
         distance = jax.jit(feedback.distance)(variables["flow"][1])
         variables["flow_distance"] = ("iteration",), np.asarray(distance, float)
     if plan.method == "rejection":
-        variables["barrier"] = (), np.asarray(state.barrier, float)
-        variables["recommended_rungs"] = (), np.asarray(state.recommended_rungs, int)
+        for name, kind in (("barrier", float), ("recommended_rungs", int)):
+            values = np.asarray(getattr(state, name), kind)
+            variables[name] = (), values if state.iteration.all() else values + np.nan
     return variables
 
 

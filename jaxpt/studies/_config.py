@@ -30,12 +30,13 @@ _DEFAULTS: dict[str, Any] = {
     "reference_sweeps": 500_000,
     "swap": "even_odd",
     "update": "metropolis",
-    "tuning": {},
+    "tuning": None,
     "rungs": None,
     "t_min": None,
     "t_max": None,
 }
 _OWN = ("name", "class", "sizes", "files", "format", "references")
+_TUNING = ["iterations", "sweeps", "runs", "restart", "swap", "epsilon"]
 # Generated instances run, and are saved, in batches of this size.
 _BATCH = 32
 
@@ -90,7 +91,8 @@ def load_config(config: PathLike | Mapping[str, Any]) -> tuple[dict[str, Any], l
         where = f"{source}, entry {number} of [[problems]]"
         _check_names(entry, [*_DEFAULTS, *_OWN], where)
         try:
-            groups += _groups(_DEFAULTS | given | entry, folder)
+            tuning = _merged_tuning(given, entry)
+            groups += _groups(_DEFAULTS | given | entry | {"tuning": tuning}, folder)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{where}: {error}") from None
     cases = [group.case(rungs) for group in groups for rungs in group.rungs]
@@ -106,8 +108,19 @@ def _check_names(table: Any, known: list[str], where: str) -> None:
         raise ValueError(f"{where} has no setting {unknown[0]!r}; it takes {', '.join(known)}")
 
 
+def _merged_tuning(*tables: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """An entry overrides single settings of a method, and inherits the rest."""
+    merged: dict[str, dict[str, Any]] = {method: {} for method in METHODS}
+    for table in tables:
+        _check_names(table.get("tuning", {}), list(METHODS), "tuning")
+        for method, settings in table.get("tuning", {}).items():
+            _check_names(settings, _TUNING, f"tuning.{method}")
+            merged[method] |= settings
+    return merged
+
+
 def _listed(name: str, value: Any) -> list[Any]:
-    values = list(value) if isinstance(value, list | tuple) else [value]
+    values = list(value) if isinstance(value, list | tuple | range) or np.ndim(value) else [value]
     if not values:
         raise ValueError(f"{name} is empty")
     return values
@@ -140,7 +153,7 @@ def _read_files(entry: dict[str, Any], folder: Path) -> tuple[tuple[str, Problem
         names = sorted(glob.glob(str(Path(pattern).expanduser()), root_dir=folder))
         if not names:
             raise ValueError(f"no file in {folder.resolve()} matches {pattern!r}")
-        files += [(Path(n).name, as_batch(read(folder / n, entry.get("format")))) for n in names]
+        files += [(n, as_batch(read(folder / n, entry.get("format")))) for n in names]
     return tuple(files)
 
 
@@ -156,7 +169,6 @@ def _group(entry: dict[str, Any], kind: str, size: int, **source: Any) -> Group:
         one_of("each method", m, [*STATIC, *METHODS]) for m in _listed("methods", entry["methods"])
     ]
     moves = {"swap": entry["swap"], "update": entry["update"]}
-    _check_names(entry["tuning"], list(METHODS), "tuning")
     return Group(
         name=str(entry.get("name", kind)),
         size=size,
@@ -169,15 +181,13 @@ def _group(entry: dict[str, Any], kind: str, size: int, **source: Any) -> Group:
         sweeps=whole_number("sweeps", entry["sweeps"]),
         reference_sweeps=whole_number("reference_sweeps", entry["reference_sweeps"]),
         moves=moves,
-        tuning={name: _tuning(name, moves, entry["tuning"].get(name, {})) for name in METHODS},
+        tuning={name: _tuning(name, moves, entry["tuning"][name]) for name in METHODS},
         **source,
     )
 
 
 def _tuning(method: str, moves: dict[str, str], table: Any) -> dict[str, Any]:
     """Return the keywords for `tune`, with every default spelled out."""
-    known = ["iterations", "sweeps", "runs", "restart", "swap", "epsilon"]
-    _check_names(table, known, f"tuning.{method}")
     plan = make_plan(method, **{n: x for n, x in table.items() if n not in ("runs", "swap")})
     options = Options(table.get("runs", 1), swap=table.get("swap", moves["swap"]))
     own = {"iterations": plan.iterations, "sweeps": plan.sweeps, "restart": plan.restart}

@@ -44,7 +44,13 @@ def search(
     trials = {}
     for number, (ends, ladder) in enumerate(ladders.items()):
         trials[ends] = sample(
-            derive(key, "search", number), problem, ladder, sweeps, runs, progress=progress
+            derive(key, "search", number),
+            problem,
+            ladder,
+            sweeps,
+            runs,
+            progress=progress,
+            share_bits=False,
         )
         if trials[ends].attrs["interrupted"]:
             raise KeyboardInterrupt

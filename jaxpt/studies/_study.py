@@ -13,7 +13,8 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._version import __version__
-from jaxpt.analysis._tts import first_hits, tts, tuning_costs
+from jaxpt.analysis._hits import first_hits, tuning_costs
+from jaxpt.analysis._tts import tts
 from jaxpt.io._atomic import PathLike, check_writable
 from jaxpt.io._labels import describe
 from jaxpt.io._netcdf import FORMAT_VERSION, save
@@ -73,15 +74,27 @@ def study(
     result = describe(result.merge(summary[_SUMMARY], compat="override"))
     result.attrs = summary.attrs | {
         "format_version": FORMAT_VERSION,
-        "config": json.dumps(given, default=str),
+        "config": json.dumps(given, default=lambda x: getattr(x, "tolist", x.__str__)()),
         "jaxpt_version": __version__,
         "jax_version": jax.__version__,
     }
+    if any(group.files for group in groups):
+        result["file"] = _file_names(groups, result.sizes["instance"])
     for variable in result.data_vars.values():
         variable.encoding["zlib"] = variable.ndim > 2  # mostly padding
     if output is not None and is_writer():
         save(result, output)
     return result
+
+
+def _file_names(groups: list[Group], instances: int) -> Any:
+    names = [
+        [name for name, batch in group.files for _ in batch]
+        for group in groups
+        for _ in group.rungs
+    ]
+    padded = [row + [""] * (instances - len(row)) for row in names]
+    return ("case", "instance"), np.array(padded, object), {"long_name": "file of the instance"}
 
 
 def estimate(config: PathLike, output: PathLike | None) -> str:
@@ -184,7 +197,6 @@ def _run_batch(
 
 def _reduce(run: xr.Dataset, part: Part, reference: np.ndarray, store: Store) -> xr.Dataset:
     hits = first_hits(run, reference)
-    hits["sweeps"] = xr.full_like(hits["sweeps"], part.keywords["sweeps"])
     costs = tuning_costs(store.get(part.tuning)) if part.tuning else {}
     hits = hits.assign({"tuning_sweeps": 0.0, "tuning_seconds": 0.0} | costs)
     ladder = run["temperature"].reset_coords(drop=True).astype(np.float32)

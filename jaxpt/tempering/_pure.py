@@ -79,7 +79,7 @@ def init(
             jax.random.wrap_key_data(words[:2], impl="threefry2x32"), shape, jnp.int8
         )
     else:
-        spins = jnp.broadcast_to(spin_array("initial_state", initial_state, shape[2]), shape)
+        spins = jnp.broadcast_to(spin_array("initial_state", initial_state, problem.labels), shape)
     if not is_traced(problem):
         _check_range(problem)
     couplings, fields, offset, ladder = (
