@@ -120,7 +120,7 @@ def test_each_schedule_lowers_for_cuda_and_tpu(method):
     inputs = [np.ones(6 - (name == "swap_acceptance"), np.float32) for name in module.INPUTS]
 
     def first_update(ladder, *inputs):
-        return module.update(module.init(ladder), *inputs).result
+        return module.update(module.init(ladder), *inputs)
 
     assert_portable(first_update, np.arange(1, 7, dtype=np.float32), *inputs)
 

@@ -76,7 +76,7 @@ def test_each_system_alone_with_no_exchanges(key, name):
     J, h = SYSTEMS[name]
     ladder = [3.0, 1e9]
     run = jaxpt.sample(
-        key, jaxpt.ising(J, h), ladder, 200_000, record="state", thin=50, swap_every=2**30
+        key, jaxpt.ising(J, h), ladder, 400_000, record="state", thin=50, swap_every=2**30
     )
     for rung, p in enumerate(boltzmann(J, h, ladder)[0]):
         assert_histogram(run.state.values[:, :, rung], p)

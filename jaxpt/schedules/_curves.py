@@ -41,7 +41,7 @@ def settle(ladder: jax.Array, proposal: jax.Array, iteration: jax.Array) -> jax.
 
 def rising(y: jax.Array, keep: jax.Array) -> jax.Array:
     """Return the non-decreasing sequence nearest, in least squares, to the kept points."""
-    total, count = (jnp.cumsum(jnp.append(0.0, x)) for x in (jnp.where(keep, y, 0), keep))
+    total, count = cumulative(jnp.where(keep, y, 0)), cumulative(keep)
     # mean[j, k] is over the points j to k; the fit at i is max over j ≤ i of min over k ≥ i.
     size = count[1:] - count[:-1, None]
     mean = jnp.where(size > 0, (total[1:] - total[:-1, None]) / jnp.maximum(size, 1), jnp.inf)
@@ -80,4 +80,5 @@ def steffen(x: jax.Array, y: jax.Array, keep: Any = None) -> Callable[[jax.Array
 
 
 def cumulative(per_pair: jax.Array) -> jax.Array:
-    return jnp.append(0.0, jnp.cumsum(per_pair))
+    # JAX 0.12 lowers `cumsum` with a 64-bit loop counter.
+    return lax.associative_scan(jnp.add, jnp.append(0.0, per_pair))
