@@ -131,7 +131,8 @@ def summary(data: xr.Dataset) -> Figure:
     else:
         _by_temperature(data, "heat_capacity", axes[4])
     trips = _measured(data)["round_trips"].values.ravel()
-    edges = np.unique(np.linspace(trips.min(), trips.max() + 1, 20).round()) - 0.5
+    width = np.ptp(trips) // 20 + 1
+    edges = np.arange(trips.min(), trips.max() + width + 1, width) - 0.5
     _axis(axes[5], "round trips", "runs").hist(trips, edges, rwidth=0.9)
     axes[5].locator_params(integer=True, min_n_ticks=1)
     found = complaints(_measured(data))
