@@ -87,6 +87,8 @@ class Processes(contextlib.AbstractContextManager):
         return [pipe.recv() for pipe in self._pipes]
 
     def __exit__(self, *details):
-        for process in self._processes:
+        for pipe, process in zip(self._pipes, self._processes, strict=True):
+            with contextlib.suppress(OSError):
+                pipe.send(None)
+            process.join(5)
             process.kill()
-            process.join()

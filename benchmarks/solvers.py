@@ -175,7 +175,7 @@ class Peapods(Solver):
         grid = np.arange(work.sites).reshape(work.lattice)
         ahead = np.stack([np.roll(grid, -1, axis) for axis in range(grid.ndim)], -1)
         ends = np.minimum(grid[..., None], ahead) * work.sites + np.maximum(grid[..., None], ahead)
-        couplings = work.couplings[:, np.searchsorted(work.edges @ [work.sites, 1], ends)]
+        couplings = work.couplings[:, np.searchsorted(work.edges @ [work.sites, 1], ends)].copy()
         count, self.work = len(couplings), work
         self.model = peapods.Ising(
             work.lattice, couplings if count > 1 else couplings[0], work.ladder, work.runs, count

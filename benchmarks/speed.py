@@ -156,7 +156,7 @@ def main():
         found = compare(contestants(work))
         found[0]["share_of_limit"] = share_of_limit(work, found[0], flops, bandwidth)
         rows += [{"workload": name, "target": target, **row, "machine": heading} for row in found]
-        print(name, {row["solver"]: round(row["ns"], 2) for row in found}, flush=True)
+        print(name, {row["solver"]: f"{row['ns']:.2f}" for row in found}, flush=True)
         table = save_rows("speed", rows)
     report(table, heading)
 
