@@ -1,6 +1,6 @@
 """The tables and figures of docs/reproduction.md: python benchmarks/reproduction.py
 
-They come from results/study_small.nc, and from two further experiments, which run only if
+They come from results/study_small.nc, and from four further experiments, which run only if
 their files in results/ are missing.
 """
 
@@ -37,6 +37,19 @@ def convergence():
     return xr.Dataset(ladders).astype(np.float32)
 
 
+def transition():
+    """Where the heat capacity of Wishart instances peaks, in runs that start planted."""
+    peaks = {}
+    for sites, sweeps in ((64, 20_000), (128, 100_000)):
+        problem = jaxpt.problems.wishart(KEY, sites, instances=12)
+        ladder = np.append(np.linspace(0.13, 0.3, 24), np.geomspace(0.35, 1.4, 8))
+        run = jaxpt.sample(
+            KEY, problem, ladder, sweeps, 1, sweeps, initial_state=problem.planted_state
+        )
+        peaks[f"N={sites}"] = "instance", ladder[run["heat_capacity"].values[:, 0].argmax(1)]
+    return xr.Dataset(peaks)
+
+
 def choices():
     """Feedback on Wishart 64, under each choice that the paper leaves open."""
     variants = {
@@ -50,6 +63,36 @@ def choices():
     common = {"class": "wishart", "sizes": 64, "instances": 24, "runs": 16, "sweeps": 3000}
     entries = [common | {"name": name} | variant for name, variant in variants.items()]
     return jaxpt.study({"seed": 1, "methods": ["geometric", "feedback"], "problems": entries})
+
+
+def causes():
+    """Feedback on Wishart 128: is its poor showing due to our choices, or to short tuning?"""
+    problem = jaxpt.problems.wishart(KEY, 128, instances=40)
+    start = geometric(*PRESETS["wishart", 128])
+
+    def score(name, ladder, swap="even_odd"):
+        goal = problem.ground_energy
+        run = jaxpt.sample(KEY, problem, ladder, 50_000, 4, target=goal, swap=swap)
+        row = jaxpt.tts(run, goal, run_length="best")[["tts", "tts_error", "is_lower_bound"]]
+        ladder = np.broadcast_to(ladder, (problem.instances, len(start)))
+        row["cold_rungs"] = (ladder <= CRITICAL).sum(1).mean()
+        row["left_geometric"] = np.isclose(ladder, start).all(1).mean()
+        print(name, row.to_array().values, flush=True)
+        return row.reset_coords(drop=True).expand_dims(variant=[name])
+
+    rows = [score("geometric", start)]
+    for name, settings in {
+        "feedback": {},
+        "sequential exchanges": {"swap": "sequential"},
+        "random exchanges": {"swap": "random"},
+        "no rung dropped in smoothing": {"epsilon": 1.0},
+        "five times the sweeps": {"sweeps": 100_000},
+    }.items():
+        tuned = jaxpt.tune(KEY, problem, start, "feedback", **settings)
+        rows.append(score(name, tuned["temperature"], settings.get("swap", "even_odd")))
+        if not settings.keys() - {"sweeps"}:
+            rows.append(score(f"{name}, last ladder", tuned["ladder"].values[:, -1]))
+    return xr.concat(rows, "variant")
 
 
 def cell(one):
@@ -76,6 +119,7 @@ def finish(name):
 
 def main():
     warnings.simplefilter("ignore")
+    pd.set_option("display.width", 200, "display.max_columns", 20)
     study = jaxpt.load(RESULTS / "study_small.nc")
     table(study)
 
@@ -98,6 +142,8 @@ def main():
     )
     print("largest move of a rung, median\n", moved.median("instance").to_pandas().round(2))
     table(kept("feedback_choices.nc", choices), "problem")
+    print(kept("feedback_causes.nc", causes).to_pandas().round(2))
+    print(kept("transition.nc", transition).to_pandas().agg(["mean", "sem"]).round(3))
 
     axes = plt.subplots(1, 4, figsize=(16, 3.8), layout="constrained")[1]
     jaxpt.plot.tts_by_size(study, axes[0], problem="wishart")

@@ -13,6 +13,7 @@ import pandas as pd
 import psutil
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_ALWAYS_FITS = 2**20  # bytes; looking up the limit would take longer than a small run
 
 
 def is_traced(*trees: Any) -> bool:
@@ -139,6 +140,8 @@ def ladder_array(temperatures: Any) -> Any:
 
 def require_memory(size: float, what: str, advice: str = "") -> None:
     """Refuse a request of `size` bytes that cannot fit, before any of it is allocated."""
+    if size < _ALWAYS_FITS:
+        return
     limit = psutil.virtual_memory().total
     if _CONTAINER_LIMIT.exists() and (text := _CONTAINER_LIMIT.read_text().strip()).isdigit():
         limit = min(limit, int(text))

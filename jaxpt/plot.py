@@ -133,7 +133,7 @@ def summary(data: xr.Dataset) -> Figure:
     trips = _measured(data)["round_trips"].values.ravel()
     width = np.ptp(trips) // 20 + 1
     edges = np.arange(trips.min(), trips.max() + width + 1, width) - 0.5
-    _axis(axes[5], "round trips", "runs").hist(trips, edges, rwidth=0.9)
+    _axis(axes[5], "round trips", "runs").hist(trips, edges.tolist(), rwidth=0.9)
     axes[5].locator_params(integer=True, min_n_ticks=1)
     found = complaints(_measured(data))
     for complaint in found:

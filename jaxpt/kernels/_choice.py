@@ -19,10 +19,10 @@ _NEEDS = {
     "packed": f"couplings of one size, no fields and at most {MAX_DEGREE} neighbours to a site",
     "popcount": f"all pairs coupled with one size, no fields and under {MAX_SITES:,} sites",
 }
-# Where the measured costs cross. Summing in int16 makes the sparse kernel about twice as fast.
-_DENSE_ABOVE, _DENSE_ABOVE_INT16 = 0.25, 0.4
-_PACKED_ABOVE = 0.5
-_POPCOUNT_FROM = 96
+# Near where the costs cross on a CPU. Summing in int16 makes the sparse kernel twice as fast.
+_DENSE_ABOVE, _DENSE_ABOVE_INT16 = 0.4, 0.6
+_PACKED_ABOVE = 0.625
+_POPCOUNT_FROM = 48
 
 
 def by_shape(graph: Graph, small_integers: bool = False) -> str:

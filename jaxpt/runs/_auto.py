@@ -8,7 +8,7 @@ from jaxpt.problems._problem import Problem
 from jaxpt.problems._scale import local_field
 from jaxpt.runs._devices import Devices
 
-PILOT_SWEEPS = 8
+PILOT_SWEEPS = 32
 # Cluster moves pay where the clusters do not percolate: up to about four neighbours a site.
 _CLUSTERS_UP_TO, _CLUSTER_EVERY = 4.5, 8
 # Growing a cluster takes a pass for each step across it, which on large graphs costs too much.

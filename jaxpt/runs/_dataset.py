@@ -35,17 +35,21 @@ def labelled(
 ) -> xr.Dataset:
     """Return a dataset of `variables`, each given as (dims, values) with a leading instance."""
     problem = simulation.problem
-    dataset = xr.Dataset({name: (("instance", *dims), x) for name, (dims, x) in variables.items()})
-    coords = {dim: np.arange(size) for dim, size in dataset.sizes.items()}
+    arrays = {
+        name: xr.Variable(dims, np.asarray(x)[0])
+        if problem.instances is None
+        else xr.Variable(("instance", *dims), x)
+        for name, (dims, x) in variables.items()
+    }
+    sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
+    coords: dict[Any, Any] = {dim: np.arange(size) for dim, size in sizes.items()}
     if "site" in coords:
         coords["site"] = site_labels(problem.labels)
     if "sweep" in coords:
         coords["sweep"] = (coords["sweep"] + 1) * simulation.options.thin
-    dataset = dataset.assign_coords(coords)
-    if problem.instances is None:
-        dataset = dataset.isel(instance=0, drop=True)
     ladder = simulation.ladder
-    dataset.coords["temperature"] = ("instance", "rung")[-ladder.ndim :], ladder
+    coords["temperature"] = ("instance", "rung")[-ladder.ndim :], ladder
+    dataset = xr.Dataset(arrays, coords)
     dataset.attrs = {
         "format_version": FORMAT_VERSION,
         **identity(simulation),

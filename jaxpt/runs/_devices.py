@@ -76,6 +76,10 @@ class Devices:
             jax.tree.map(np.asarray, tree),
         )
 
+    def offer(self, tree: Any, shared: bool = False) -> Any:
+        """Like `put`, for small or short-lived arrays. One CPU takes those faster in the call."""
+        return tree if self.threaded else self.put(tree, shared)
+
     def get(self, tree: Any) -> Any:
         if jax.process_count() == 1:
             return jax.tree.map(np.asarray, tree)
@@ -89,7 +93,7 @@ class Devices:
     def compile(self, program: Program, kernel: Kernel, *args: Any) -> Callable[..., Any]:
         """Compile `wave_program` for these arguments, unless that has been done before."""
         leaves, structure = jax.tree.flatten(args)
-        shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in leaves)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         return _compile(program, type(kernel), kernel.spec, self._mesh, structure, shapes)
 
 
@@ -117,16 +121,19 @@ def wave_program(
 def _compile(
     program: Program, kind: type[Kernel], spec: Spec, mesh: Mesh, structure: Any, shapes: Any
 ) -> Callable[..., Any]:
+    specs = _EVERYWHERE, _EVERYWHERE, _BY_TILE
+    shardings = tuple(NamedSharding(mesh, one) for one in specs)
+    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+
     def attempt(as_native: bool) -> Callable[..., Any]:
         wave = wave_program(program, kind, spec, as_native)
         if mesh.size > 1:
-            specs = _EVERYWHERE, _EVERYWHERE, _BY_TILE
             wave = jax.shard_map(
                 wave, mesh=mesh, in_specs=specs, out_specs=_BY_TILE, check_vma=False
             )
-        jitted = jax.jit(wave, out_shardings=NamedSharding(mesh, _BY_TILE))
+        jitted = jax.jit(wave, in_shardings=shardings, out_shardings=shardings[-1])
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            lowered = jitted.lower(*jax.tree.unflatten(structure, shapes))
+            lowered = jitted.lower(*arguments)
         return lowered.compile(COMPILER_OPTIONS if as_native else None)
 
     if not spec.serial:

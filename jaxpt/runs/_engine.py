@@ -24,7 +24,7 @@ _BYTES_PER_REPLICA = 400
 
 
 def _stack(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
 class Engine:
@@ -70,7 +70,7 @@ class Engine:
             self._real, waves, self.chains + np.cumsum(~self._real).reshape(waves.shape)
         )
         ids = (number[..., None] * rungs + np.arange(rungs)).astype(np.uint32)
-        self._ids = [devices.put(wave) for wave in ids]
+        self._ids = [devices.offer(wave) for wave in ids]
 
         spec = Spec(
             tiles.shape[1], rungs, devices.serial, options.update, options.rng, self.shares_bits
@@ -86,7 +86,7 @@ class Engine:
         self.compile_seconds = 0.0
 
     def set_beta(self, beta: np.ndarray) -> None:
-        self._beta = self.devices.put(list(beta.astype(np.float32)[self._chain]))
+        self._beta = self.devices.offer(list(beta.astype(np.float32)[self._chain]))
 
     def set_state(self, state: TileState) -> None:
         """Load a state whose `walkers.storage` holds plain spins (chain, rung, site)."""
@@ -95,7 +95,7 @@ class Engine:
             part = jax.tree.map(lambda array: array[chains], state)
             return _with_storage(part, self._kernel.pack(part.walkers.storage))
 
-        self._states = [self.devices.put(_stack(list(map(tile, wave)))) for wave in self._chain]
+        self._states = [self.devices.offer(_stack(list(map(tile, wave)))) for wave in self._chain]
         self._moved = set(range(len(self._states)))
 
     def get_state(self) -> TileState:
@@ -133,7 +133,7 @@ class Engine:
     def compile(self) -> None:
         if self._compiled is None:
             start = time.perf_counter()
-            orders = self.devices.put(np.zeros(len(Orders._fields), np.uint32), shared=True)
+            orders = np.zeros(len(Orders._fields), np.uint32)
             self._compiled = self.devices.compile(
                 self.program, self._kernel, *self._arguments(0, orders)
             )
@@ -141,8 +141,7 @@ class Engine:
 
     def advance(self, orders: Orders, live: np.ndarray, records: int) -> dict[str, np.ndarray]:
         """Advance every tile that holds a live chain. Return traces (chain, record, ...)."""
-        vector = np.array(orders, np.uint32)
-        vector = vector if self.devices.threaded else self.devices.put(vector, shared=True)
+        vector = self.devices.offer(np.array(orders, np.uint32), shared=True)
 
         def run(wave: int) -> Any:
             outputs = self._compiled(*self._arguments(wave, vector))
@@ -163,7 +162,7 @@ class Engine:
         return self._tables, orders, tiles
 
     def _by_chain(self, waves: list[Any]) -> Any:
-        return jax.tree.map(lambda *leaves: np.stack(leaves)[self._place], *waves)
+        return jax.tree.map(lambda *leaves: np.array(leaves)[self._place], *waves)
 
     def _build(self, scaled: Scaled, spec: Spec) -> tuple[Kernel, list[Any]]:
         """Return a kernel without weights, and each wave's weights on the devices."""

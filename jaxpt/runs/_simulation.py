@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpt._checks import spin_array
-from jaxpt._keys import derive, generator
+from jaxpt._keys import derive, generator, key_words
 from jaxpt.problems._problem import Problem, as_batch
 from jaxpt.problems._scale import energy_tolerance
 from jaxpt.runs._engine import Engine
@@ -44,7 +44,8 @@ class Simulation:
         target: np.ndarray | None = None,
     ) -> None:
         """`ladder` has an instance axis if ladders may come to differ. `target` is an energy."""
-        self.key, self.problem, self.options, self.target = key, problem, options, target
+        self.key = np.asarray(key_words(key))
+        self.problem, self.options, self.target = problem, options, target
         self.batch = as_batch(problem)
         self.scaled = scale(self.batch)
         self.shape = len(self.scaled.unit), options.runs, ladder.shape[-1]

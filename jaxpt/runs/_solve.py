@@ -23,7 +23,7 @@ SCHEDULES = ("auto", *STATIC, *METHODS)
 _DEFAULT_SECONDS = 10.0
 _TUNING_SHARE = 0.3
 _ENUMERATED_SITES = 10
-# After a stage of at most this many sweeps, so many replicas are offered to the incumbent.
+# After a stage of at most this many sweeps, so many replicas are offered for merging.
 _STAGE, _CANDIDATES = 128, 4
 
 
@@ -206,7 +206,8 @@ class _Search:
         # Merging needs variety, so successive stages draw on different rungs and runs.
         rung = self._stages % -(-simulation.shape[2] // 2) if self._merges else 0
         spins = simulation.by_run(simulation.engine.spins_on(rung)[:, : simulation.batch.sites])
-        chosen = np.roll(np.arange(spins.shape[1]), self._stages * _CANDIDATES)[:_CANDIDATES]
+        count = _CANDIDATES if self._merges or not self._minima else 1
+        chosen = np.roll(np.arange(spins.shape[1]), self._stages * count)[:count]
         self._stages += 1
         self._minima = [
             incumbent.offer(states[chosen], [simulation.position] * len(chosen))
