@@ -57,3 +57,19 @@ def test_published_optima(key, instances, name, published):
 def test_tuning_stays_within_the_sweeps(key, sweeps):
     best = jaxpt.solve(key, jaxpt.problems.sk(key, 12), schedule="rejection", sweeps=sweeps)
     assert best.attrs["sweeps"] == sweeps
+
+
+def test_a_long_chain_reaches_the_minimum_of_its_transfer_matrix(key):
+    sites, reach = 400, 5
+    bonds = np.random.default_rng(0).normal(size=(sites, reach)) / np.arange(1, reach + 1) ** 2.5
+    bonds[np.arange(sites)[:, None] <= np.arange(reach)] = 0
+    # Bit k of a window is the spin k + 1 sites back.
+    windows = np.arange(2**reach)
+    spins = 2 * ((windows[:, None] >> np.arange(reach)) & 1) - 1
+    lowest = np.zeros(len(windows))
+    for row in bonds:
+        longer = np.stack([lowest + spins @ row, lowest - spins @ row], axis=1)
+        lowest = longer.reshape(2, -1).min(0)
+    J = {(i, i - k - 1): value for (i, k), value in np.ndenumerate(bonds) if value}
+    best = jaxpt.solve(key, jaxpt.ising(J), target=lowest.min(), sweeps=10_000)
+    assert best.best_energy.item() == pytest.approx(lowest.min(), abs=1e-8)

@@ -1,12 +1,20 @@
 """The best state that `solve` knows for one instance."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpt.problems._descent import Landscape
 from jaxpt.problems._problem import Problem
 from jaxpt.problems._scale import coefficients
+
+_PATIENCE = 4
+
+
+class _Minimum(NamedTuple):
+    state: np.ndarray
+    level: float  # the energy in whole units, where there are such
 
 
 class Incumbent:
@@ -21,8 +29,12 @@ class Incumbent:
                 Problem(couplings, fields, np.zeros(()), problem._graph, "ising"),
             )
         self._landscape = Landscape(self._reduced)
-        self.state, self.sweep = np.ones(problem.sites, np.int8), 0
-        self.energy = self._level = np.inf
+        self._best = self._challenger = _Minimum(np.ones(problem.sites, np.int8), np.inf)
+        self.energy, self.sweep, self._failures = np.inf, 0, 0
+
+    @property
+    def state(self) -> np.ndarray:
+        return self._best.state
 
     @property
     def merges(self) -> bool:
@@ -33,15 +45,38 @@ class Incumbent:
 
     def offer(self, states: Iterable[np.ndarray], sweeps: Iterable[int]) -> np.ndarray:
         """Take what is better in these states, found at these sweeps. Return their local minima."""
-        landscape, minima = self._landscape, []
+        minima = []
         for state, sweep in zip(states, sweeps, strict=True):
-            minima.append(candidate := landscape.descend(state))
-            level = self._reduced.energy(candidate)
-            if self.merges and self._level < np.inf:
-                pair = (candidate, self.state) if level < self._level else (self.state, candidate)
-                candidate = landscape.descend(landscape.merge(*pair))
-                level = self._reduced.energy(candidate)
-            if level < self._level:
-                self.state, self._level, self.sweep = candidate, level, max(self.sweep, int(sweep))
-                self.energy = self.problem.energy(candidate)
+            candidate = self._descend(state)
+            minima.append(candidate.state)
+            if self.merges:
+                candidate = self._challenge(candidate)
+            if candidate.level < self._best.level:
+                self._best, self.sweep = candidate, max(self.sweep, int(sweep))
+                self.energy = self.problem.energy(candidate.state)
         return np.array(minima)
+
+    def _challenge(self, minimum: _Minimum) -> _Minimum:
+        """Merge into the challenger, and any gain on into the best state.
+
+        Merging gets stuck where no single domain helps, so a stale challenger starts afresh.
+        """
+        merged = self._merge(self._challenger, minimum)
+        if merged.level >= self._challenger.level:
+            self._failures += 1
+            if self._failures >= _PATIENCE:
+                self._challenger = self._challenger._replace(level=np.inf)
+            return merged
+        was_best = self._challenger is self._best
+        self._challenger, self._failures = merged, 0
+        return merged if was_best else self._merge(self._best, merged)
+
+    def _merge(self, *pair: _Minimum) -> _Minimum:
+        lower, higher = sorted(pair, key=lambda minimum: minimum.level)
+        if higher.level == np.inf:
+            return lower
+        return self._descend(self._landscape.merge(lower.state, higher.state))
+
+    def _descend(self, state: np.ndarray) -> _Minimum:
+        state = self._landscape.descend(state)
+        return _Minimum(state, self._reduced.energy(state))
