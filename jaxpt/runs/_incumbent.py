@@ -9,7 +9,8 @@ from jaxpt.problems._descent import Landscape
 from jaxpt.problems._problem import Problem
 from jaxpt.problems._scale import coefficients
 
-_PATIENCE = 4
+# A larger problem still gains from every merge, so a challenger would only double the cost.
+_PATIENCE, _RESTARTS_UP_TO_SITES = 4, 2000
 
 
 class _Minimum(NamedTuple):
@@ -64,7 +65,7 @@ class Incumbent:
         merged = self._merge(self._challenger, minimum)
         if merged.level >= self._challenger.level:
             self._failures += 1
-            if self._failures >= _PATIENCE:
+            if self._failures >= _PATIENCE and self.problem.sites <= _RESTARTS_UP_TO_SITES:
                 self._challenger = self._challenger._replace(level=np.inf)
             return merged
         was_best = self._challenger is self._best
