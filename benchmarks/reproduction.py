@@ -1,6 +1,6 @@
 """The tables and figures of docs/reproduction.md: python benchmarks/reproduction.py
 
-They come from results/study_small.nc, and from four further experiments, which run only if
+They come from results/study_small.nc, and from further experiments, which run only if
 their files in results/ are missing.
 """
 
@@ -95,6 +95,22 @@ def causes():
     return xr.concat(rows, "variant")
 
 
+def sizes():
+    """The two claims that the paper shows only at its largest spin glasses."""
+    found = {}
+    for side in (6, 10):
+        problem = jaxpt.problems.lattice(KEY, (side,) * 3, instances=12)
+        start = geometric(*PRESETS["3d-bimodal", side**3])
+        for swap in ("even_odd", "random", "sequential"):
+            ladder = jaxpt.tune(KEY, problem, start, "feedback", swap=swap)["temperature"]
+            found[f"3D {side**3}, {swap}: left geometric"] = np.isclose(ladder, start).all(1).sum()
+    for sites in (256, 1024):
+        ladder = jaxpt.schedules.inverse_linear(*PRESETS["sk-bimodal", sites])
+        run = jaxpt.sample(KEY, jaxpt.problems.sk(KEY, sites), ladder, 5000, 2, 1000)
+        found[f"SK {sites}: least swap rate"] = run["swap_acceptance"].mean("run").min().item()
+    return xr.Dataset({"value": ("name", list(found.values()))}, {"name": list(found)})
+
+
 def cell(one):
     if not one["instances"]:
         return ""
@@ -143,6 +159,7 @@ def main():
     print("largest move of a rung, median\n", moved.median("instance").to_pandas().round(2))
     table(kept("feedback_choices.nc", choices), "problem")
     print(kept("feedback_causes.nc", causes).to_pandas().round(2))
+    print(kept("larger_sizes.nc", sizes).to_pandas().round(4))
     print(kept("transition.nc", transition).to_pandas().agg(["mean", "sem"]).round(3))
 
     axes = plt.subplots(1, 4, figsize=(16, 3.8), layout="constrained")[1]
