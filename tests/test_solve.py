@@ -3,6 +3,7 @@ import pytest
 from exact import energies
 
 import jaxpt
+from jaxpt.runs._auto import PILOT_SWEEPS
 from jaxpt.runs._solve import SCHEDULES
 
 
@@ -53,7 +54,7 @@ def test_published_optima(key, instances, name, published):
     assert best.attrs["sweeps"] < 50_000
 
 
-@pytest.mark.parametrize("sweeps", [8, 9, 10, 33])
+@pytest.mark.parametrize("sweeps", [8, 9, 10, *(PILOT_SWEEPS + extra for extra in (0, 1, 2, 25))])
 def test_tuning_stays_within_the_sweeps(key, sweeps):
     best = jaxpt.solve(key, jaxpt.problems.sk(key, 12), schedule="rejection", sweeps=sweeps)
     assert best.attrs["sweeps"] == sweeps
