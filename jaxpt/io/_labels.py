@@ -36,6 +36,7 @@ LONG_NAMES = {
     "energy_tolerance": "distance from a reference energy that counts as reaching it",
     "case": "problem class, size and number of rungs",
     "problem": "problem class",
+    "file": "file of the instance",
     "sites": "number of sites",
     "rungs": "number of rungs",
     "t_min": "lowest temperature",

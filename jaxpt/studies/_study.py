@@ -71,6 +71,8 @@ def study(
     result = xr.concat(cases, "case", **_OUTER).sel(schedule=methods)
     summary = tts(result, run_length="best")
     summary["solved_fraction"] = tts(result)["solved_fraction"]
+    if any(group.files for group in groups):
+        result["file"] = ("case", "instance"), _file_names(groups, result.sizes["instance"])
     result = describe(result.merge(summary[_SUMMARY], compat="override"))
     result.attrs = summary.attrs | {
         "format_version": FORMAT_VERSION,
@@ -78,8 +80,6 @@ def study(
         "jaxpt_version": __version__,
         "jax_version": jax.__version__,
     }
-    if any(group.files for group in groups):
-        result["file"] = _file_names(groups, result.sizes["instance"])
     for variable in result.data_vars.values():
         variable.encoding["zlib"] = variable.ndim > 2  # mostly padding
     if output is not None and is_writer():
@@ -87,14 +87,13 @@ def study(
     return result
 
 
-def _file_names(groups: list[Group], instances: int) -> Any:
+def _file_names(groups: list[Group], instances: int) -> np.ndarray:
     names = [
         [name for name, batch in group.files for _ in batch]
         for group in groups
         for _ in group.rungs
     ]
-    padded = [row + [""] * (instances - len(row)) for row in names]
-    return ("case", "instance"), np.array(padded, object), {"long_name": "file of the instance"}
+    return np.array([row + [""] * (instances - len(row)) for row in names], object)
 
 
 def estimate(config: PathLike, output: PathLike | None) -> str:
