@@ -9,6 +9,8 @@ import pandas as pd
 from common import CORES, INSTANCES, Processes, machine, markdown, published, save_rows
 from solvers import Dwave, OpenJij, Work, timed
 
+from jaxpt.problems._problem import to_energy
+
 SWEEPS = (30, 300, 3000, 30_000)
 SECONDS_PER_LENGTH, SEEDS, LIMIT = 1.5, 20, 10
 FAMILIES = {
@@ -78,7 +80,7 @@ def main():
             "with compiling": seconds + compiling,
         }
         for peer, solver in (("dwave", Dwave), ("openjij", OpenJij)):
-            row[peer], row[f"{peer} hit"] = annealer_time(solver, problem, problem._to_energy(best))
+            row[peer], row[f"{peer} hit"] = annealer_time(solver, problem, to_energy(problem, best))
         rows.append(row)
         print(row, flush=True)
         table = save_rows("time_to_target", rows)

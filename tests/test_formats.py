@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import jaxpt
 from jaxpt.io._formats import FORMATS
+from jaxpt.problems._problem import fingerprint
 
 SPINS = all_states(3)
 s, x = SPINS.T, (SPINS.T + 1) // 2
@@ -157,7 +158,7 @@ def test_npz_keeps_everything(key, folder):
     ):
         jaxpt.write(problem, folder / "p.npz")
         again = jaxpt.read(folder / "p.npz")
-        assert (again._fingerprint(), again.labels) == (problem._fingerprint(), problem.labels)
+        assert (fingerprint(again), again.labels) == (fingerprint(problem), problem.labels)
         np.testing.assert_array_equal(again.planted_state, problem.planted_state)
 
 
@@ -287,4 +288,4 @@ def test_the_public_instances_are_detected(instances):
         found, told = (
             jaxpt.read(instances / row["file"], format) for format in (None, row["format"])
         )
-        assert found._fingerprint() == told._fingerprint()
+        assert fingerprint(found) == fingerprint(told)

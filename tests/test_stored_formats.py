@@ -9,6 +9,7 @@ import pytest
 from workers import KEY
 
 import jaxpt
+from jaxpt.problems._problem import fingerprint
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"
 PROBLEM = jaxpt.ising({((0, 1), "a"): 1.0, ("a", 1): -2.0, (1, "1"): 3.0}, {"a": 0.5}, 4.0)
@@ -26,11 +27,11 @@ def test_every_variable_opens_and_saves_again(name, tmp_path):
 
 def test_the_problem_and_its_results_agree():
     problem = jaxpt.read(FIXTURES / "problem.npz")
-    assert problem._fingerprint() == PROBLEM._fingerprint()
+    assert fingerprint(problem) == fingerprint(PROBLEM)
     for name in ("run", "solution"):
         run = jaxpt.load(FIXTURES / f"{name}.nc")
         assert list(run.site.values) == list(problem.labels) == [1, "1", "a", (0, 1)]
-        assert run.attrs["problem_fingerprint"] == problem._fingerprint()
+        assert run.attrs["problem_fingerprint"] == fingerprint(problem)
         np.testing.assert_array_equal(problem.energy(run.best_state.values), run.best_energy)
         assert (run.best_energy == -2.5).all()
 

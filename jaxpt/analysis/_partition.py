@@ -11,7 +11,7 @@ from jax.scipy.special import logsumexp
 from jaxpt import tempering
 from jaxpt._checks import is_traced, positive_number, whole_number
 from jaxpt._keys import key_words
-from jaxpt.problems._problem import Problem, check_problem
+from jaxpt.problems._problem import Problem, check_problem, graph_of
 
 # β of the hottest rung, as a share of the coldest's. Infinite temperature is a small step on.
 _HOTTEST = 1e-6
@@ -58,7 +58,7 @@ def log_partition(
     parts = [jnp.asarray(x, float) for x in (reduced.couplings, reduced.fields, reduced.offset)]
     if problem.sites == 0:
         return -parts[2]
-    estimate = functools.partial(_log_z, problem._graph, sizes)
+    estimate = functools.partial(_log_z, graph_of(problem), sizes)
     if problem.instances is None:
         return estimate(words, *parts[:2]) - parts[2]
     keys = jax.random.key_data(jax.random.split(_wrap(words), problem.instances))

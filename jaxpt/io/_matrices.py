@@ -18,7 +18,7 @@ from jaxpt.io._lists import counted_entries, header, refuse_repeats
 from jaxpt.io._text import Table
 from jaxpt.problems._constructors import ising, maxcut, qubo
 from jaxpt.problems._graph import Graph
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._problem import Problem, own_terms
 
 CONSTRUCTORS: dict[str, Callable[..., Problem]] = {"maxcut": maxcut, "ising": ising, "qubo": qubo}
 VERSION_NAME, _VERSION = "jaxpt_format_version", 1
@@ -121,15 +121,15 @@ def own_arrays(problem: Problem) -> Arrays:
         VERSION_NAME: _VERSION,
         "kind": problem.kind,
         "edges": problem.edges,
-        "quadratic": problem._quadratic,
-        "linear": problem._linear,
-        "constant": problem._constant,
+        "quadratic": own_terms(problem).quadratic,
+        "linear": own_terms(problem).linear,
+        "constant": own_terms(problem).constant,
     }
     if isinstance(labels, range):
         arrays["label_range"] = [labels.start, labels.stop, labels.step]
     else:
         arrays["labels"] = to_json(labels)
-    return arrays if problem._planted is None else arrays | {"planted": problem.planted_state}
+    return arrays if problem.planted_state is None else arrays | {"planted": problem.planted_state}
 
 
 def from_own_arrays(arrays: Arrays) -> Problem:

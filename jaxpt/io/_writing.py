@@ -17,7 +17,7 @@ from jaxpt._checks import one_of, require_memory
 from jaxpt.io._atomic import PathLike, replacing
 from jaxpt.io._formats import FORMATS, suffix
 from jaxpt.io._matrices import own_arrays
-from jaxpt.problems._problem import Problem, as_batch
+from jaxpt.problems._problem import Problem, as_batch, graph_of, own_terms
 
 _KINDS = {
     "maxcut": ("maxcut",),
@@ -68,8 +68,8 @@ def _check_fits(problem: Problem, format: str) -> None:
         f"a problem of the kind {problem.kind}": problem.kind
         not in _KINDS.get(format, format.split("-")[1:]),
         "a batch": problem.instances is not None and format != "orlib",
-        "an offset": problem._constant.any(),
-        "fields": format == "matrix-ising" and problem._linear.any(),
+        "an offset": own_terms(problem).constant.any(),
+        "fields": format == "matrix-ising" and own_terms(problem).linear.any(),
     }
     for what, is_lost in lost.items():
         if is_lost:
@@ -102,7 +102,9 @@ def _entries(
     """Return the ends and values of the linear terms of these sites, then of all pairs."""
     sites = np.flatnonzero(with_diagonal)
     ends = np.concatenate([np.stack([sites, sites], 1), problem.edges])
-    return ends, np.concatenate([problem._linear[sites], pair_factor * problem._quadratic])
+    return ends, np.concatenate(
+        [own_terms(problem).linear[sites], pair_factor * own_terms(problem).quadratic]
+    )
 
 
 def _number(value: float) -> str:
@@ -122,7 +124,7 @@ def _lines(ends: np.ndarray, values: np.ndarray, gap: str = " ") -> Iterator[byt
 
 
 def _counted(problem: Problem, format: str) -> Iterator[bytes]:
-    diagonal = problem._linear != 0
+    diagonal = own_terms(problem).linear != 0
     if format == "biqmac":
         diagonal[:1] = True  # so that the file cannot pass for a max-cut file
     ends, values = _entries(problem, diagonal, 0.5 if format == "biqmac" else 1.0)
@@ -135,7 +137,9 @@ def _counted(problem: Problem, format: str) -> Iterator[bytes]:
 
 def _uncounted(problem: Problem, format: str, ending: str) -> Iterator[bytes]:
     # With no header, a site exists only if some line names it.
-    ends, values = _entries(problem, (problem._linear != 0) | (problem._graph.degrees == 0))
+    ends, values = _entries(
+        problem, (own_terms(problem).linear != 0) | (graph_of(problem).degrees == 0)
+    )
     labels = cast(list[int], list(problem.labels))
     is_index = all(isinstance(x, numbers.Integral) and 0 <= x < 2**53 for x in labels)
     if is_index and labels == sorted(labels):
@@ -166,7 +170,7 @@ def _uncounted(problem: Problem, format: str, ending: str) -> Iterator[bytes]:
 
 
 def _matrix(problem: Problem, format: str, ending: str) -> Iterator[bytes]:
-    ends, values = _entries(problem, problem._linear != 0)
+    ends, values = _entries(problem, own_terms(problem).linear != 0)
     matrix = scipy.sparse.coo_array((values, tuple(ends.T)), shape=(problem.sites,) * 2)
     if problem.kind != "qubo":
         matrix = matrix + matrix.T

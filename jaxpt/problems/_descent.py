@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxpt.problems._constructors import assemble, summed_terms
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._problem import Problem, graph_of
 
 # A gain below this share of the terms behind it may be rounding, and could make descent cycle.
 _ROUNDING = 1e-14
@@ -27,7 +27,9 @@ class Landscape:
         shape = (problem.sites,) * 2
         self._upper = scipy.sparse.csr_array((self._couplings, self._second, starts), shape)
         self._lower = self._upper.T
-        self._noise = _ROUNDING * (problem._sum_at_sites(abs(self._couplings)) + abs(self._fields))
+        self._noise = _ROUNDING * (
+            graph_of(problem).sum_at_sites(abs(self._couplings)) + abs(self._fields)
+        )
 
     def flip_costs(self, spins: np.ndarray) -> np.ndarray:
         """Return the change in energy from flipping each spin alone."""

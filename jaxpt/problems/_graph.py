@@ -3,8 +3,11 @@
 import functools
 import hashlib
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
+
+from jaxpt._checks import is_traced, namespace
 
 
 class Graph:
@@ -33,6 +36,16 @@ class Graph:
     @functools.cached_property
     def digest(self) -> bytes:
         return hashlib.sha256(self.sites.to_bytes(8, "little") + self.edges.tobytes()).digest()
+
+    def sum_at_sites(self, per_edge: Any) -> Any:
+        """Add values (..., edge) to both ends of their edges, giving (..., site)."""
+        first, second = self.edges.T
+        if is_traced(per_edge):
+            zeros = namespace(per_edge).zeros((*per_edge.shape[:-1], self.sites))
+            return zeros.at[..., first].add(per_edge).at[..., second].add(per_edge)
+        if per_edge.ndim > 1:
+            return np.stack([self.sum_at_sites(row) for row in per_edge])
+        return np.bincount(first, per_edge, self.sites) + np.bincount(second, per_edge, self.sites)
 
     def __hash__(self) -> int:
         return hash(self.digest)

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -64,7 +64,7 @@ class Problem:
         """h_i for each site."""
         if self.kind != "qubo":
             return self._linear
-        return -self._linear / 2 - self._sum_at_sites(self._quadratic) / 4
+        return -self._linear / 2 - self._graph.sum_at_sites(self._quadratic) / 4
 
     @property
     def offset(self) -> Any:
@@ -101,7 +101,7 @@ class Problem:
         For a batch, the first axis of `spins` is the instance, unless `spins` is one state.
         """
         value = self.objective(spins)
-        return self._to_energy(value) if self.kind == "maxcut" else value
+        return to_energy(self, value) if self.kind == "maxcut" else value
 
     def objective(self, spins: Any) -> Any:
         """Return the cut weight, the QUBO value at x = (s + 1) / 2, or H."""
@@ -161,32 +161,48 @@ class Problem:
         parts = np.array_split(spins.reshape(count, self.sites), slabs)
         return np.concatenate([value(part) for part in parts]).reshape(spins.shape[:-1])
 
-    def _to_energy(self, objective: Any) -> Any:
-        """Convert from the user's terms. For a batch, the first axis is the instance."""
-        if self.kind != "maxcut":
-            return objective
-        total = namespace(self).asarray(self._quadratic, float).sum(-1)
-        extra_axes = (1,) * (np.ndim(objective) - total.ndim)
-        return total.reshape(total.shape + extra_axes) - 2 * objective
 
-    def _to_objective(self, energy: np.ndarray) -> np.ndarray:
-        return (self._quadratic.sum(-1) - energy) / 2 if self.kind == "maxcut" else energy
+# What the other packages may know of a problem. They are functions so as not to look public.
 
-    def _sum_at_sites(self, per_edge: Any) -> Any:
-        first, second = self.edges.T
-        if is_traced(per_edge):
-            zeros = namespace(per_edge).zeros((*per_edge.shape[:-1], self.sites))
-            return zeros.at[..., first].add(per_edge).at[..., second].add(per_edge)
-        if per_edge.ndim > 1:
-            return np.stack([self._sum_at_sites(row) for row in per_edge])
-        return np.bincount(first, per_edge, self.sites) + np.bincount(second, per_edge, self.sites)
 
-    def _fingerprint(self) -> str:
-        digest = hashlib.sha256(f"{self.kind} {self.instances}".encode() + self._graph.digest)
-        for leaf in (self._quadratic, self._linear, self._constant):
-            # Adding zero turns -0.0 into 0.0.
-            digest.update((np.asarray(leaf, "<f8") + 0.0).tobytes())
-        return digest.hexdigest()[:32]
+def graph_of(problem: Problem) -> Graph:
+    return problem._graph
+
+
+class OwnTerms(NamedTuple):
+    quadratic: np.ndarray
+    linear: np.ndarray
+    constant: np.ndarray
+
+
+def own_terms(problem: Problem) -> OwnTerms:
+    """Return the coefficients as the user gave them, before any conversion to spins."""
+    return OwnTerms(problem._quadratic, problem._linear, problem._constant)
+
+
+def batch_size(problem: Problem) -> int:
+    return problem.instances or 1
+
+
+def to_energy(problem: Problem, objective: Any) -> Any:
+    """Convert from the user's terms. For a batch, the first axis is the instance."""
+    if problem.kind != "maxcut":
+        return objective
+    total = namespace(problem).asarray(problem._quadratic, float).sum(-1)
+    extra_axes = (1,) * (np.ndim(objective) - total.ndim)
+    return total.reshape(total.shape + extra_axes) - 2 * objective
+
+
+def to_objective(problem: Problem, energy: np.ndarray) -> np.ndarray:
+    return (problem._quadratic.sum(-1) - energy) / 2 if problem.kind == "maxcut" else energy
+
+
+def fingerprint(problem: Problem) -> str:
+    digest = hashlib.sha256(f"{problem.kind} {problem.instances}".encode() + problem._graph.digest)
+    for leaf in own_terms(problem):
+        # Adding zero turns -0.0 into 0.0.
+        digest.update((np.asarray(leaf, "<f8") + 0.0).tobytes())
+    return digest.hexdigest()[:32]
 
 
 def as_batch(problem: Any) -> Problem:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._problem import Problem, graph_of
 
 # Beyond this ratio to the largest coefficient, a common divisor would be an accident.
 _FINEST_GRID = 2.0**-20
@@ -37,7 +37,7 @@ def local_field(problem: Problem) -> float:
     largest = np.abs(coefficients(problem)).max(initial=0.0)
     if largest == 0:
         return 1.0
-    squares = problem._sum_at_sites((problem.couplings / largest) ** 2)
+    squares = graph_of(problem).sum_at_sites((problem.couplings / largest) ** 2)
     squares = squares + (problem.fields / largest) ** 2
     return float(largest * np.sqrt(squares[squares > 0].mean()))
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxpt.kernels._packed import CHAINS, MAX_DEGREE
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._problem import Problem, batch_size, graph_of
 from jaxpt.problems._scale import local_field
 from jaxpt.runs._devices import Devices
 
@@ -21,7 +21,7 @@ _EXCITED_SHARE = 0.025
 
 def _mean_degree(problem: Problem) -> float:
     """Count only the pairs that interact, and the sites that are in one."""
-    edges = problem.edges[np.atleast_2d(problem._quadratic).any(0)]
+    edges = problem.edges[np.atleast_2d(problem.couplings).any(0)]
     return edges.size / max(int(np.count_nonzero(np.bincount(edges.ravel()))), 1)
 
 
@@ -43,12 +43,12 @@ def choose_runs(batch: Problem, rungs: int, in_pairs: bool, fill_the_machine: bo
         per_worker += per_worker % 2
     elif _would_pack(batch):
         per_worker = max(per_worker, CHAINS)
-    return per_worker * -(-(devices.workers if fill_the_machine else 2) // len(batch._constant))
+    return per_worker * -(-(devices.workers if fill_the_machine else 2) // batch_size(batch))
 
 
 def _would_pack(batch: Problem) -> bool:
     sizes = abs(batch.couplings)
-    is_sparse = batch.sites >= 64 and sizes.size > 0 and batch._graph.degrees.max() <= MAX_DEGREE
+    is_sparse = batch.sites >= 64 and sizes.size > 0 and graph_of(batch).degrees.max() <= MAX_DEGREE
     return bool(is_sparse and not np.ptp(sizes, axis=1).any() and not batch.fields.any())
 
 

@@ -14,6 +14,7 @@ from jaxpt._keys import key_words
 from jaxpt._version import __version__
 from jaxpt.io._labels import describe
 from jaxpt.io._netcdf import FORMAT_VERSION
+from jaxpt.problems._problem import fingerprint, to_energy
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import Statistics, ratio
 
@@ -75,7 +76,7 @@ def identity(simulation: Simulation) -> dict[str, Any]:
     """Return the attributes on which the numbers depend."""
     return {
         "key": np.asarray(key_words(simulation.key)),
-        "problem_fingerprint": simulation.problem._fingerprint(),
+        "problem_fingerprint": fingerprint(simulation.problem),
         **simulation.options.attrs(),
     }
 
@@ -122,7 +123,7 @@ def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> dict
     state = by_run(found.state[:, : batch.sites])
     objective = batch.objective(state)
     variables = {
-        "best_energy": (("run",), batch._to_energy(objective)),
+        "best_energy": (("run",), to_energy(batch, objective)),
         "best_objective": (("run",), objective),
         "best_sweep": (("run",), by_run(found.sweep)),
         "best_state": (("run", "site"), state),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpt.problems._descent import Landscape
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._problem import Problem, graph_of
 from jaxpt.problems._scale import coefficients
 
 # A larger problem still gains from every merge, so a challenger would only double the cost.
@@ -27,7 +27,7 @@ class Incumbent:
             couplings, fields = np.split(whole, [len(problem.edges)])
             self._unit, self._reduced = (
                 unit,
-                Problem(couplings, fields, np.zeros(()), problem._graph, "ising"),
+                Problem(couplings, fields, np.zeros(()), graph_of(problem), "ising"),
             )
         self._landscape = Landscape(self._reduced)
         self._best = self._challenger = _Minimum(np.ones(problem.sites, np.int8), np.inf)

@@ -10,7 +10,7 @@ from jaxpt._checks import finite_array, ladder_array, one_of, whole_number
 from jaxpt.kernels._acceptance import UPDATES
 from jaxpt.kernels._bits import RNGS
 from jaxpt.kernels._choice import KERNELS
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._problem import Problem, batch_size, to_energy
 from jaxpt.tempering._chunk import TRACES
 from jaxpt.tempering._exchange import SWAPS
 
@@ -94,7 +94,7 @@ def target_energies(batch: Problem, target: Any) -> np.ndarray | None:
     values = finite_array("target", target)
     if values.shape not in ((), (batch.instances,)):
         raise ValueError(f"target has shape {values.shape}; give one value, or one per instance")
-    return batch._to_energy(np.broadcast_to(values, batch._constant.shape))
+    return to_energy(batch, np.broadcast_to(values, batch_size(batch)))
 
 
 def _by_instance_only(name: str, values: Any) -> None:

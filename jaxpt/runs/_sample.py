@@ -9,7 +9,7 @@ import xarray as xr
 from jaxpt._checks import whole_number
 from jaxpt._keys import key_words
 from jaxpt.io._atomic import PathLike
-from jaxpt.problems._problem import Problem, as_batch
+from jaxpt.problems._problem import Problem, as_batch, batch_size
 from jaxpt.runs._checkpoint import Checkpoint
 from jaxpt.runs._dataset import labelled, run_variables, start_and_goal, warn_if_unresolved
 from jaxpt.runs._loop import Loop
@@ -96,7 +96,7 @@ def sample(
         batch = as_batch(problem)
         ladder, goal = ladder_for(problem, temperatures), target_energies(batch, target)
         store = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, loop)
-        shape = len(batch._constant) * options.runs, ladder.shape[-1], problem.sites
+        shape = batch_size(batch) * options.runs, ladder.shape[-1], problem.sites
         traces = Traces(
             options.record, shape, sweeps // options.thin, store.path if store else None
         )

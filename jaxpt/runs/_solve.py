@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxpt._checks import one_of, whole_number
 from jaxpt._keys import key_words
-from jaxpt.problems._problem import Problem, as_batch
+from jaxpt.problems._problem import Problem, as_batch, to_energy
 from jaxpt.runs import _auto
 from jaxpt.runs._dataset import labelled, measurements, start_and_goal
 from jaxpt.runs._incumbent import Incumbent
@@ -118,7 +118,7 @@ def _options(batch: Problem, rungs: int, runs: Any, cluster_every: Any, is_timed
 
 def _obvious_minima(batch: Problem) -> np.ndarray | None:
     """A tiny or uncoupled problem need not use up the time limit."""
-    if not batch._quadratic.any():
+    if not batch.couplings.any():
         return batch.energy(np.where(batch.fields > 0, 1, -1))
     if batch.sites > _ENUMERATED_SITES:
         return None
@@ -191,7 +191,7 @@ class _Search:
         objective = batch.objective(best)
         return {
             "best_objective": ((), objective),
-            "best_energy": ((), batch._to_energy(objective)),
+            "best_energy": ((), to_energy(batch, objective)),
             "best_state": (("site",), best),
             "best_sweep": ((), [incumbent.sweep for incumbent in self._incumbents]),
             "run_best_objective": (("run",), batch.objective(by_run)),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpt.problems._graph import Graph
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._problem import Problem, batch_size, graph_of
 from jaxpt.problems._scale import common_divisor
 
 
@@ -25,7 +25,7 @@ class Scaled(NamedTuple):
 
 
 def scale(batch: Problem) -> Scaled:
-    edges, count = len(batch.edges), len(batch._constant)
+    edges, count = len(batch.edges), batch_size(batch)
     values = np.zeros((count, edges + max(batch.sites, 1)), np.float32)
     unit, is_integer, strongest = np.ones(count), np.zeros(count, bool), 0.0
     for i, problem in enumerate(batch):
@@ -38,13 +38,13 @@ def scale(batch: Problem) -> Scaled:
         own = np.rint(own / unit[i]) if divisor else own / unit[i]
         values[i, : len(own)] = own
         if is_integer.all(where=np.arange(count) <= i):
-            pull = problem._sum_at_sites(np.abs(own[:edges])) + np.abs(own[edges:])
+            pull = graph_of(problem).sum_at_sites(np.abs(own[:edges])) + np.abs(own[edges:])
             strongest = max(strongest, pull.max(initial=0))
     if is_integer.all() and strongest < 2**15:
         values = values.astype(np.int16)  # type: ignore[assignment]
     couplings, fields = values[:, :edges], values[:, edges:]
     used = couplings.any(axis=0)
-    graph = batch._graph
+    graph = graph_of(batch)
     if not used.all() or batch.sites == 0:
         # A problem with no sites gets one free spin, since kernels take no empty arrays.
         graph, couplings = Graph(range(fields.shape[1]), graph.edges[used]), couplings[:, used]

@@ -14,7 +14,7 @@ from jaxpt._keys import derive, seed_key
 from jaxpt.io._atomic import PathLike
 from jaxpt.io._formats import read
 from jaxpt.problems._classes import generate, lattice_shape
-from jaxpt.problems._problem import Problem, as_batch
+from jaxpt.problems._problem import Problem, as_batch, batch_size
 from jaxpt.runs._options import Options
 from jaxpt.runs._tune import METHODS, make_plan
 from jaxpt.schedules._static import STATIC, geometric
@@ -137,7 +137,7 @@ def _groups(entry: dict[str, Any], folder: Path) -> list[Group]:
             lattice_shape(entry["class"], size)
         return [_group(entry, entry["class"], size, problem_class=entry["class"]) for size in sizes]
     files = _read_files(entry, folder)
-    count = sum(len(problem._constant) for _, problem in files)
+    count = sum(batch_size(problem) for _, problem in files)
     references = None
     if "references" in entry:
         references = finite_array("references", _listed("references", entry["references"]))

@@ -17,7 +17,7 @@ import xarray as xr
 from jaxpt._keys import derive
 from jaxpt._version import __version__
 from jaxpt.io._netcdf import load, save
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._problem import Problem, fingerprint
 from jaxpt.runs._devices import agree, is_writer
 from jaxpt.runs._sample import sample
 from jaxpt.runs._tune import tune
@@ -35,7 +35,7 @@ class Part(NamedTuple):
 
     @property
     def name(self) -> str:
-        inputs = self.key, self.problem._fingerprint(), self.start.astype(np.float32)
+        inputs = self.key, fingerprint(self.problem), self.start.astype(np.float32)
         before = self.tuning and self.tuning.name
         return f"{self.function.__name__}-{_hash(*inputs, self.keywords, before, __version__)}"
 
@@ -43,7 +43,7 @@ class Part(NamedTuple):
     def flips(self) -> float:
         """At most: runs that reach their target stop."""
         counts = [self.keywords.get(name, 1) for name in ("iterations", "sweeps", "runs")]
-        return float(np.prod([*counts, len(self.start), self.problem._linear.size], dtype=float))
+        return float(np.prod([*counts, len(self.start), self.problem.fields.size], dtype=float))
 
 
 def _hash(*inputs: Any) -> str:
@@ -52,7 +52,7 @@ def _hash(*inputs: Any) -> str:
 
 
 def reference_part(group: Group, number: int, batch: Problem) -> Part | None:
-    if batch._planted is not None or group.references is not None:
+    if batch.planted_state is not None or group.references is not None:
         return None
     ladder = geometric(*group.ends, group.rungs[0])
     keywords = {"sweeps": group.reference_sweeps, **group.moves}

@@ -18,7 +18,7 @@ from jaxpt.analysis._tts import tts
 from jaxpt.io._atomic import PathLike, check_writable
 from jaxpt.io._labels import describe
 from jaxpt.io._netcdf import FORMAT_VERSION, save
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._problem import Problem, batch_size, to_energy, to_objective
 from jaxpt.runs._devices import is_writer
 from jaxpt.runs._loop import progress_bar
 from jaxpt.runs._sample import sample
@@ -128,7 +128,7 @@ def _seconds(part: Part, pace: dict[Any, float]) -> float:
     runs = part.keywords.get("runs", 1)
     shape = len(part.start), runs, part.problem.sites
     if shape not in pace:
-        ladder = np.tile(part.start, (len(part.problem._constant), 1))
+        ladder = np.tile(part.start, (batch_size(part.problem), 1))
         trial = sample(part.key, part.problem, ladder, _TRIAL_SWEEPS, runs, progress=False)
         if trial.attrs["interrupted"]:
             raise KeyboardInterrupt
@@ -141,7 +141,7 @@ def _run_group(group: Group, store: Store, bar: Any) -> Iterator[xr.Dataset]:
     """Yield one dataset for each number of rungs."""
     tables, first = [], 0
     for number, batch in enumerate(group.batches()):
-        instances = first + np.arange(len(batch._constant))
+        instances = first + np.arange(batch_size(batch))
         first += len(instances)
         table = _run_batch(group, number, batch, instances, store, bar)
         tables.append(
@@ -170,7 +170,7 @@ def _run_batch(
     if long_run := reference_part(group, number, batch):
         reference = store.get(long_run)["best_energy"].values.min(1)
     elif group.references is not None:
-        reference = batch._to_energy(group.references[instances])
+        reference = to_energy(batch, group.references[instances])
     else:
         reference = batch.ground_energy
     parts = _parts(group, number, batch)
@@ -180,7 +180,7 @@ def _run_batch(
         with warnings.catch_warnings():
             # Comparing methods means giving some of them cases that do not suit them.
             warnings.simplefilter("ignore", FlowWarning)
-            run = runs[pending[0]] = store.get(parts[pending[0]], batch._to_objective(reference))
+            run = runs[pending[0]] = store.get(parts[pending[0]], to_objective(batch, reference))
         lowest = run["best_energy"].values.min(1)
         if (beaten := lowest < reference - run["energy_tolerance"].values).any():
             warnings.warn(

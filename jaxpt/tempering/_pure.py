@@ -11,7 +11,7 @@ from jaxpt._keys import key_words
 from jaxpt.kernels._acceptance import UPDATES
 from jaxpt.kernels._base import Kernel, Spec
 from jaxpt.kernels._choice import KERNELS, by_shape
-from jaxpt.problems._problem import Problem, check_problem
+from jaxpt.problems._problem import Problem, check_problem, graph_of
 from jaxpt.tempering._exchange import SWAPS
 from jaxpt.tempering._walkers import FIRST_DOWN, UP, Setting, Walkers, advance, first_tags
 
@@ -86,7 +86,7 @@ def init(
         jnp.asarray(values, jnp.float32)
         for values in (problem.couplings, problem.fields, problem.offset, ladder)
     )
-    kernel = KERNELS[by_shape(problem._graph)].build(problem._graph, couplings, fields, spec)
+    kernel = KERNELS[by_shape(graph_of(problem))].build(graph_of(problem), couplings, fields, spec)
     kernel = jax.tree.map(jnp.asarray, kernel)
     energy = jnp.asarray(problem.energy(spins) - problem.offset, jnp.float32)
     tags = jnp.asarray(first_tags(spec.chains, spec.rungs))
