@@ -46,7 +46,8 @@ def _output(help: str, required: bool = False) -> Callable[..., Any]:
 
 def _instance_file(command: Any) -> Any:
     choice = click.option("--instance", type=int, help="Which problem of the file, from 0.")
-    return click.argument("file")(_format(choice(command)))
+    sense = click.option("--maximize", is_flag=True, help="Maximise the file's objective.")
+    return click.argument("file")(_format(choice(sense(command))))
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -70,6 +71,7 @@ def _solve(
     file: str,
     format: str | None,
     instance: int | None,
+    maximize: bool,
     seed: int,
     output: str | None,
     as_json: bool,
@@ -77,7 +79,7 @@ def _solve(
 ) -> int:
     """Look for the best state of the problem in FILE."""
     _refuse_overwriting(file, output)
-    problem = jaxpt.read(file, format, instance=instance)
+    problem = jaxpt.read(file, format, instance=instance, maximize=maximize)
     run = jaxpt.solve(seed_key(seed), problem, **options)
     if not as_json:
         for value in np.atleast_1d(run["best_objective"]):
@@ -108,6 +110,7 @@ def _tune(
     file: str,
     format: str | None,
     instance: int | None,
+    maximize: bool,
     t_min: float | None,
     t_max: float | None,
     rungs: int,
@@ -118,7 +121,7 @@ def _tune(
 ) -> int:
     """Adapt a ladder to the problem in FILE, and print its temperatures."""
     _refuse_overwriting(file, output)
-    problem = jaxpt.read(file, format, instance=instance)
+    problem = jaxpt.read(file, format, instance=instance, maximize=maximize)
     field = local_field(problem[0] if problem.instances else problem)
     ends = 0.15 * field if t_min is None else t_min, 1.5 * field if t_max is None else t_max
     tuned = jaxpt.tune(seed_key(seed), problem, jaxpt.schedules.geometric(*ends, rungs), **options)

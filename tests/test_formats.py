@@ -128,7 +128,7 @@ entries = st.dictionaries(
 
 
 def test_the_round_trips_cover_every_format():
-    assert {format for _, format, _ in WRITABLE} == {*FORMATS, None}
+    assert {format for _, format, _ in WRITABLE} == {*FORMATS, None} - {"qs"}
 
 
 @pytest.mark.parametrize(("kind", "format", "name"), WRITABLE)

@@ -9,8 +9,8 @@ from jaxpt._checks import one_of, whole_number
 from jaxpt.io import _lists, _matrices
 from jaxpt.io._atomic import PathLike
 from jaxpt.io._text import Table, decode, read_bytes
-from jaxpt.problems._constructors import stack
-from jaxpt.problems._problem import Problem
+from jaxpt.problems._constructors import stack, true_or_false
+from jaxpt.problems._problem import Problem, maximized, with_negated_objective
 
 _KINDS = tuple(_matrices.CONSTRUCTORS)
 _EDGES, _MATRICES = ([f"{layout}-{kind}" for kind in _KINDS] for layout in ("edges", "matrix"))
@@ -24,6 +24,7 @@ def _read_matrix(table: Table, kind: str) -> Problem:
 _TEXT_READERS: dict[str, Callable[[Table], Problem | list[Problem]]] = {
     "maxcut": _lists.read_maxcut,
     "biqmac": _lists.read_biqmac,
+    "qs": _lists.read_qs,
     "orlib": _lists.read_orlib,
     "qbsolv": _lists.read_qbsolv,
     "coo": _lists.read_coo,
@@ -37,7 +38,13 @@ _TEXT_READERS: dict[str, Callable[[Table], Problem | list[Problem]]] = {
 FORMATS = (*_TEXT_READERS, "npz")
 
 
-def read(path: PathLike, format: str | None = None, *, instance: int | None = None) -> Problem:
+def read(
+    path: PathLike,
+    format: str | None = None,
+    *,
+    instance: int | None = None,
+    maximize: bool = False,
+) -> Problem:
     """Return the problem in a file. Its sites keep the numbers that the file gives them.
 
     Args:
@@ -45,24 +52,27 @@ def read(path: PathLike, format: str | None = None, *, instance: int | None = No
         format: One of those in docs/formats.md. Without it the format is detected, and a file
             that could mean two different problems is refused.
         instance: Which problem, from 0, of a file that holds several. The default is a batch.
+        maximize: Maximise the file's objective. Otherwise the format decides.
     """
+    true_or_false("maximize", maximize)
     if format is not None:
         one_of("format", format, FORMATS)
     file = Path(path).expanduser()
     if not file.exists() or file.is_dir():
         raise FileNotFoundError(f"there is no file {path}")
     try:
-        return _select(_parse(read_bytes(file), suffix(file), format), instance)
+        problem = _select(_parse(read_bytes(file), suffix(file), format, maximize), instance)
+        return maximized(problem) if maximize else problem
     except (ValueError, MemoryError) as error:
         kind = MemoryError if isinstance(error, MemoryError) else ValueError
         raise kind(f"{path}: {error}") from None
 
 
 def suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+    return Path(path.name.lower().removesuffix(".gz").removesuffix(".xz")).suffix
 
 
-def _parse(data: bytes, suffix: str, format: str | None) -> Problem | list[Problem]:
+def _parse(data: bytes, suffix: str, format: str | None, maximize: bool) -> Problem | list[Problem]:
     if (arrays := _matrices.load_arrays(data)) is not None:
         if _matrices.VERSION_NAME in arrays or format == "npz":
             return _agreeing(_matrices.from_own_arrays(arrays), format, "npz")
@@ -83,6 +93,8 @@ def _parse(data: bytes, suffix: str, format: str | None) -> Problem | list[Probl
     format = format or _only(marks[:1] or _candidates(table, suffix))
     if _matrices.market_banner(table):
         one_of("the format of a Matrix Market file", format, _MATRICES)
+    if format == "orlib" and maximize:
+        return [with_negated_objective(problem) for problem in _lists.read_orlib(table)]
     return _TEXT_READERS[one_of("format", format, _TEXT_READERS)](table)
 
 
@@ -101,6 +113,8 @@ def _candidates(table: Table, suffix: str) -> list[str]:
         return ["qbsolv"]
     if _lists.vartype(table):
         return ["coo"]
+    if suffix == ".qs" or any("ObjectiveOffset" in line for line in table.preamble):
+        return ["qs"]
     if suffix == ".sparse":
         return ["biqmac"]
     widths, rows = table.widths, len(table)

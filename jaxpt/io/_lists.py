@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpt._checks import finite_array, require_memory
 from jaxpt.io._text import Table
-from jaxpt.problems._constructors import assemble, summed_terms
+from jaxpt.problems._constructors import assemble, summed_terms, with_offset
 from jaxpt.problems._problem import Problem
 
 _BYTES_PER_SITE, _BYTES_PER_ENTRY = 200, 100
@@ -81,6 +81,11 @@ def read_biqmac(table: Table, row: int = 0, sign: int = 1, last: bool = True) ->
     )
     refuse_repeats(table, row + 1, ends, len(labels))
     return from_entries("qubo", labels, ends, sign * values * (1 + (ends[:, 0] != ends[:, 1])))
+
+
+def read_qs(table: Table) -> Problem:
+    stated = re.search(r"ObjectiveOffset\s+(\S+)", "\n".join(table.preamble))
+    return with_offset(read_biqmac(table), float(stated[1]) if stated else 0.0)
 
 
 def refuse_repeats(table: Table, start: int, ends: np.ndarray, sites: int) -> None:

@@ -18,10 +18,10 @@ from jaxpt.io._lists import counted_entries, header, refuse_repeats
 from jaxpt.io._text import Table
 from jaxpt.problems._constructors import ising, maxcut, qubo
 from jaxpt.problems._graph import Graph
-from jaxpt.problems._problem import Problem, own_terms
+from jaxpt.problems._problem import Problem, is_negated, own_terms
 
 CONSTRUCTORS: dict[str, Callable[..., Problem]] = {"maxcut": maxcut, "ising": ising, "qubo": qubo}
-VERSION_NAME, _VERSION = "jaxpt_format_version", 1
+VERSION_NAME, _VERSION = "jaxpt_format_version", 2
 Arrays = dict[str, Any]
 
 
@@ -118,7 +118,9 @@ def own_arrays(problem: Problem) -> Arrays:
     """Return everything that a problem holds. `from_own_arrays` must read it for good."""
     labels = problem.labels
     arrays = {
-        VERSION_NAME: _VERSION,
+        # A reader of version 1 would overlook the sense, so only such files claim version 2.
+        VERSION_NAME: 2 if is_negated(problem) else 1,
+        "negated": is_negated(problem),
         "kind": problem.kind,
         "edges": problem.edges,
         "quadratic": own_terms(problem).quadratic,
@@ -156,4 +158,4 @@ def from_own_arrays(arrays: Arrays) -> Problem:
     planted = arrays.get("planted")
     if planted is not None:
         planted = spin_array("planted", planted, graph.labels).astype(float)
-    return Problem(parts[0], parts[1], parts[2], graph, kind, planted)
+    return Problem(parts[0], parts[1], parts[2], graph, kind, planted, bool(arrays.get("negated")))

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import lzma
 import re
 import zlib
 from pathlib import Path
@@ -31,16 +32,17 @@ _TO_SPACES = bytes.maketrans(b',;|"\t\x1a', b"      ")
 def read_bytes(path: Path) -> bytes:
     require_memory(_BYTES_PER_BYTE * path.stat().st_size, "reading it")
     data = path.read_bytes()
-    if not data.startswith(b"\x1f\x8b"):
+    is_xz = data.startswith(b"\xfd7zXZ")
+    if not is_xz and not data.startswith(b"\x1f\x8b"):
         return data
     parts: list[bytes] = []
     try:
-        with gzip.open(io.BytesIO(data)) as file:
+        with (lzma.open if is_xz else gzip.open)(io.BytesIO(data)) as file:
             while part := file.read(_SLAB):
                 parts.append(part)
                 require_memory(_BYTES_PER_BYTE * _SLAB * len(parts), "unpacking it")
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"its gzip data are damaged: {error}") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"its {'xz' if is_xz else 'gzip'} data are damaged: {error}") from None
     return b"".join(parts)
 
 

@@ -17,7 +17,7 @@ from jaxpt._checks import one_of, require_memory
 from jaxpt.io._atomic import PathLike, replacing
 from jaxpt.io._formats import FORMATS, suffix
 from jaxpt.io._matrices import own_arrays
-from jaxpt.problems._problem import Problem, as_batch, graph_of, own_terms
+from jaxpt.problems._problem import Problem, as_batch, graph_of, is_negated, own_terms
 
 _KINDS = {
     "maxcut": ("maxcut",),
@@ -64,10 +64,13 @@ def _by_suffix(ending: str, kind: str) -> str:
 def _check_fits(problem: Problem, format: str) -> None:
     if format == "npz":
         return
+    if format == "qs":
+        raise ValueError("jaxpt reads the format qs, but does not write it")
     lost = {
         f"a problem of the kind {problem.kind}": problem.kind
         not in _KINDS.get(format, format.split("-")[1:]),
         "a batch": problem.instances is not None and format != "orlib",
+        "a maximised objective": is_negated(problem),
         "an offset": own_terms(problem).constant.any(),
         "fields": format == "matrix-ising" and own_terms(problem).linear.any(),
     }

@@ -21,7 +21,7 @@ from jaxpt._checks import (
     require_memory,
 )
 from jaxpt.problems._graph import Graph, complete_graph, merge_pairs
-from jaxpt.problems._problem import Problem, check_problem
+from jaxpt.problems._problem import Problem, check_problem, maximized
 
 # An array fuller than this keeps its zeros, so that arrays of one shape share one graph.
 _KEEP_ZEROS_ABOVE = 0.25
@@ -63,17 +63,27 @@ def ising(J: Any, h: Any = None, offset: Any = 0) -> Problem:
     return assemble("ising", terms, _field_array(h, terms.graph), offset)
 
 
-def qubo(Q: Any, offset: Any = 0) -> Problem:
+def qubo(Q: Any, offset: Any = 0, *, maximize: bool = False) -> Problem:
     """Return the problem of minimising xᵀQx + offset over x in {0, 1}.
 
     `Q` is any square array (or a batch of them), SciPy sparse matrix, or dict {(u, v): value}.
     It is taken as written: Q_ij and Q_ji both count.
+
+    With `maximize`, it is maximised. Objectives and targets keep their sign, and the energy,
+    which is always minimised, is their negative.
     """
     if isinstance(Q, Mapping):
         terms = _dict_terms("Q", Q, sorted_labels(_ends("Q", Q)))
     else:
         terms = _matrix_terms("Q", Q, symmetric=False)
-    return assemble("qubo", terms, offset=offset)
+    problem = assemble("qubo", terms, offset=offset)
+    return maximized(problem) if true_or_false("maximize", maximize) else problem
+
+
+def true_or_false(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def maxcut(graph: Any) -> Problem:
@@ -102,10 +112,11 @@ def stack(problems: Iterable[Problem]) -> Problem:
         check_problem(member)
         if member.instances is not None:
             raise ValueError(f"problems[{i}] is already a batch; stack its instances instead")
-        if member.kind != members[0].kind or list(member.labels) != list(members[0].labels):
+        is_alike = (member.kind, member._negated) == (members[0].kind, members[0]._negated)
+        if not is_alike or list(member.labels) != list(members[0].labels):
             raise ValueError(
                 f"problems[{i}] is {member} and problems[0] is {members[0]}; "
-                "a batch needs one kind and the same site labels"
+                "a batch needs one kind, one sense and the same site labels"
             )
     graph = members[0]._graph
     if all(member._graph == graph for member in members):
@@ -123,6 +134,7 @@ def stack(problems: Iterable[Problem]) -> Problem:
         graph,
         members[0].kind,
         None if any(state is None for state in planted) else np.stack(planted),
+        members[0]._negated,
     )
 
 
@@ -152,7 +164,8 @@ def assemble(kind: str, terms: Terms, fields: Any = 0.0, offset: Any = 0.0) -> P
 
 
 def with_offset(problem: Problem, offset: Any) -> Problem:
-    return dataclasses.replace(problem, _constant=finite_array("offset", offset))
+    constant = finite_array("offset", offset)
+    return dataclasses.replace(problem, _constant=-constant if problem._negated else constant)
 
 
 def summed_terms(

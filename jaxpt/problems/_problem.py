@@ -33,6 +33,8 @@ class Problem:
     _graph: Graph = dataclasses.field(metadata={"static": True})
     kind: str = dataclasses.field(metadata={"static": True})
     _planted: Any = None  # (..., site); floats, so that jax.grad accepts the whole pytree
+    # The leaves always describe what is minimised. This says that the objective is its negative.
+    _negated: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def sites(self) -> int:
@@ -100,11 +102,10 @@ class Problem:
 
         For a batch, the first axis of `spins` is the instance, unless `spins` is one state.
         """
-        value = self.objective(spins)
-        return to_energy(self, value) if self.kind == "maxcut" else value
+        return to_energy(self, self.objective(spins))
 
     def objective(self, spins: Any) -> Any:
-        """Return the cut weight, the QUBO value at x = (s + 1) / 2, or H."""
+        """Return the cut weight, the QUBO value at x = (s + 1) / 2, or H; in the user's sign."""
         xp = namespace(self, spins)
         spins = spin_array("spins", spins, self.labels)
         if self.instances is None:
@@ -137,6 +138,8 @@ class Problem:
             for name, values in (("J", self.couplings), ("h", self.fields)):
                 if not is_traced(values) and values.any():
                     parts.append(f"{name} in [{values.min() + 0:.4g}, {values.max() + 0:.4g}]")
+        if self._negated:
+            parts.append("maximised")
         if self._planted is not None:
             parts.append("planted")
         return f"Problem({', '.join(parts)})"
@@ -152,7 +155,8 @@ class Problem:
             if self.kind == "maxcut":
                 return ((1 - pairs) // 2 * quadratic).sum(-1)
             total = (pairs * quadratic).sum(-1) + (x * linear).sum(-1)
-            return xp.asarray(self._constant, float) + (total if self.kind == "qubo" else -total)
+            energy = xp.asarray(self._constant, float) + (total if self.kind == "qubo" else -total)
+            return 0.0 - energy if self._negated else energy
 
         count = math.prod(spins.shape[:-1])
         slabs = min(count, count * len(first) // _SLAB)
@@ -176,8 +180,29 @@ class OwnTerms(NamedTuple):
 
 
 def own_terms(problem: Problem) -> OwnTerms:
-    """Return the coefficients as the user gave them, before any conversion to spins."""
+    """Return the coefficients before any conversion to spins.
+
+    They are the user's own, but with the opposite sign if `is_negated(problem)`.
+    """
     return OwnTerms(problem._quadratic, problem._linear, problem._constant)
+
+
+def is_negated(problem: Problem) -> bool:
+    """Whether the objective is −energy, as `maximize=True` makes it. A cut is not."""
+    return problem._negated
+
+
+def with_negated_objective(problem: Problem) -> Problem:
+    """Return the problem with the same energy, whose objective has the opposite sign."""
+    return dataclasses.replace(problem, _negated=not problem._negated)
+
+
+def maximized(problem: Problem) -> Problem:
+    """Return the problem of maximising the same objective."""
+    if problem.kind == "maxcut" or problem._negated:
+        return problem
+    quadratic, linear, constant = (0.0 - part for part in own_terms(problem))
+    return Problem(quadratic, linear, constant, problem._graph, problem.kind, None, True)
 
 
 def batch_size(problem: Problem) -> int:
@@ -187,18 +212,21 @@ def batch_size(problem: Problem) -> int:
 def to_energy(problem: Problem, objective: Any) -> Any:
     """Convert from the user's terms. For a batch, the first axis is the instance."""
     if problem.kind != "maxcut":
-        return objective
+        return 0.0 - objective if problem._negated else objective
     total = namespace(problem).asarray(problem._quadratic, float).sum(-1)
     extra_axes = (1,) * (np.ndim(objective) - total.ndim)
     return total.reshape(total.shape + extra_axes) - 2 * objective
 
 
 def to_objective(problem: Problem, energy: np.ndarray) -> np.ndarray:
-    return (problem._quadratic.sum(-1) - energy) / 2 if problem.kind == "maxcut" else energy
+    if problem.kind == "maxcut":
+        return (problem._quadratic.sum(-1) - energy) / 2
+    return 0.0 - energy if problem._negated else energy
 
 
 def fingerprint(problem: Problem) -> str:
-    digest = hashlib.sha256(f"{problem.kind} {problem.instances}".encode() + problem._graph.digest)
+    title = f"{problem.kind} {problem.instances}" + " maximised" * problem._negated
+    digest = hashlib.sha256(title.encode() + problem._graph.digest)
     for leaf in own_terms(problem):
         # Adding zero turns -0.0 into 0.0.
         digest.update((np.asarray(leaf, "<f8") + 0.0).tobytes())
