@@ -12,9 +12,9 @@ from workers import finish, run_worker, start_worker, uneven_runs
 import jaxpt
 from jaxpt.kernels._choice import KERNELS
 from jaxpt.runs import _devices
+from jaxpt.runs._adapt import METHODS
 from jaxpt.runs._options import Options
 from jaxpt.runs._simulation import Simulation
-from jaxpt.runs._tune import METHODS
 from jaxpt.tempering._chunk import TRACES, Orders
 
 

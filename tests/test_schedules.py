@@ -1,5 +1,7 @@
 """Ladders: closed forms, fixed points, and what tuning does to real problems."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,7 @@ from scipy.special import erfc
 
 import jaxpt
 from jaxpt import schedules
-from jaxpt.runs._tune import METHODS
+from jaxpt.runs._adapt import METHODS, _Schedule, make_plan
 from jaxpt.schedules._curves import rising, steffen
 
 START = schedules.geometric(0.5, 4.0, 8)
@@ -57,15 +59,52 @@ def test_any_measurement_gives_an_ascending_ladder_with_the_same_ends(method, me
         np.testing.assert_allclose(ladder[np.array([0, -1])], [0.5, 4.0], rtol=1e-6)
 
 
-def test_feedback_follows_its_formula():
-    flow = np.array([1, 0.9, 0.85, 0.5, 0.3, 0.2, 0.1, 0])
-    mass = np.append(0, np.cumsum(np.sqrt(-np.diff(flow) * np.diff(START))))
-    state = UPDATES["feedback"](schedules.feedback.init(START), flow)
+@pytest.mark.parametrize("density", ["derived", "printed"])
+def test_feedback_follows_its_formula(density):
+    flow, gap = np.array([1, 0.9, 0.85, 0.5, 0.3, 0.2, 0.1, 0]), np.diff(START)
+    eta = np.sqrt(-np.diff(flow) / gap / (gap if density == "derived" else 1))
+    mass = np.append(0, np.cumsum(eta * gap))
+    state = schedules.feedback.update(schedules.feedback.init(START), flow, density=density)
     np.testing.assert_allclose(
         state.temperature, np.interp(np.linspace(0, mass[-1], 8), mass, START), rtol=1e-5
     )
     worse = UPDATES["feedback"](state, np.array([1.0, 0, 0, 0, 0, 0, 0, 0]))
     np.testing.assert_allclose(worse.result, START, rtol=1e-6)
+
+
+def _energies_with_equal_swaps(ladder):
+    return np.append(0, np.cumsum(-1 / np.diff(1 / ladder)))
+
+
+@pytest.mark.parametrize(
+    ("method", "ideal"),
+    [
+        ("feedback", lambda ladder: np.linspace(1, 0, 8)),
+        ("rejection", lambda ladder: np.full(7, 0.4)),
+        ("energy", _energies_with_equal_swaps),
+    ],
+)
+@given(gaps=arrays(float, 7, elements=st.floats(0.01, 1)))
+def test_the_ideal_measurement_leaves_any_ladder_in_place(method, ideal, gaps):
+    ladder = 0.3 * np.exp(np.append(0, np.cumsum(gaps)))
+    state = UPDATES[method](METHODS[method].init(ladder), ideal(ladder))
+    np.testing.assert_allclose(state.temperature, ladder, rtol=1e-4)
+
+
+def test_feedback_finds_the_optimum_of_a_known_diffusivity():
+    """With D = T⁴ the best density is T⁻², which is the inverse-linear ladder."""
+    state = schedules.feedback.init(START)
+    for _ in range(30):
+        ladder = np.asarray(state.temperature, float)
+        # Fick's law with η = 1 / ΔT: the flow drops by ΔT² / D over an interval.
+        drop = np.diff(ladder) ** 2 / (ladder[1:] * ladder[:-1]) ** 2
+        state = UPDATES["feedback"](state, 1 - np.append(0, np.cumsum(drop)) / drop.sum())
+    np.testing.assert_allclose(state.result, schedules.inverse_linear(0.5, 4, 8), rtol=1e-3)
+
+
+def test_the_gradient_method_stays_at_its_optimum():
+    state = UPDATES["gradient"](schedules.gradient.init(START), np.full(7, 0.6), np.full(8, 0.3))
+    np.testing.assert_allclose(state.temperature, START, rtol=0.01)
 
 
 @pytest.mark.parametrize("method", ["energy", "rejection"])
@@ -103,6 +142,8 @@ def test_the_band_lies_where_the_flip_acceptance_says():
     ladder = schedules.geometric(1, 10, 41)
     state = schedules.band.update(schedules.band.init(ladder), 0.1 + 0.1 * np.log(ladder))
     np.testing.assert_allclose(np.log(state.temperature[np.array([1, 34])]), [0.15, 0.7], rtol=1e-4)
+    again = schedules.band.update(state, 0.1 + 0.1 * np.log(state.temperature))
+    np.testing.assert_allclose(again.temperature, state.temperature, rtol=1e-4)
 
 
 def test_the_energy_method_evens_out_swap_rates_on_sk(key):
@@ -123,14 +164,74 @@ def test_feedback_straightens_the_flow_of_each_wishart_instance(key):
     tuned = jaxpt.tune(key, problem, start, "feedback")
     assert tuned.temperature.dims == ("instance", "rung")
     assert (tuned.temperature[0] != tuned.temperature[1]).any()
-    assert (tuned.flow_distance.min("iteration") < 0.75 * tuned.flow_distance[:, 0]).all()
-    assert ((tuned.temperature <= 0.3).sum("rung") > 1.4 * (start <= 0.3).sum()).all()
+    assert tuned.flow_distance.min("iteration").median() < 0.3
+    assert ((tuned.temperature <= 0.25).sum("rung") > 2 * (start <= 0.25).sum()).all()
     best = tuned.ladder.isel(iteration=tuned.flow_distance.argmin("iteration"))
     np.testing.assert_array_equal(best, tuned.temperature)
     run = jaxpt.sample(key, problem, tuned.temperature, 10_000, target=problem.ground_energy)
     np.testing.assert_array_equal(
         abs((run.best_state[:, 0] * problem.planted_state).sum("site")), 64
     )
+
+
+def test_feedback_gathers_the_rungs_of_a_ferromagnet_at_its_transition(key):
+    problem = jaxpt.problems.lattice(key, (20, 20), "ferromagnet")
+    tuned = jaxpt.tune(key, problem, schedules.geometric(0.1, 10, 21))
+    ladder, critical = tuned.temperature.values, 2 / np.arcsinh(1)
+    assert ladder[np.argmin(np.diff(ladder))] == pytest.approx(critical, rel=0.1)
+    assert (abs(ladder / critical - 1) < 0.25).sum() >= 8
+    assert tuned.round_trips[tuned.flow_distance.argmin("iteration")] > 10 * tuned.round_trips[0]
+
+
+def test_a_flow_from_before_the_planted_state_does_not_win(key):
+    problem = jaxpt.problems.wishart(key, 96, instances=8)
+    start = schedules.geometric(0.115, 1.4, 30)
+    with warnings.catch_warnings(action="ignore"):
+        tuned = jaxpt.tune(key, problem, start, iterations=8, sweeps=600)
+    # Undercooled states lie more than 2.5 above the planted one.
+    excess = tuned.mean_energy.isel(rung=0) - problem.ground_energy[:, None]
+    undercooled = (excess > 2.5).cumprod("iteration").astype(bool)
+    deceptive = undercooled.shift(iteration=-1, fill_value=False) & (excess.min("iteration") < 1.5)
+    assert deceptive.sum() >= 3
+    assert np.isinf(tuned.flow_distance.values[deceptive.values]).all()
+    winner = tuned.ladder.isel(iteration=tuned.flow_distance.argmin("iteration"))
+    np.testing.assert_array_equal(tuned.temperature, winner)
+
+
+def test_a_flow_that_does_not_count_leaves_the_ladder_alone():
+    schedule = _Schedule(make_plan("feedback"), np.stack([START, START]))
+    flow = np.array([[1, 0.9, 0.85, 0.5, 0.3, 0.2, 0.1, 0], [np.nan] * 8])
+    steered = np.stack([np.linspace(0.5, 4, 8)] * 2)
+    schedule.replay([{"ladder": steered, "flow": flow, "mean_energy": np.zeros((2, 8))}])
+    np.testing.assert_allclose(schedule.ladder("result"), [steered[0], START], rtol=1e-6)
+    np.testing.assert_array_equal(schedule.ladder("temperature")[1], START)
+
+
+def test_auto_waits_for_each_instance_and_says_so(key, monkeypatch):
+    monkeypatch.setattr(schedules.feedback, "SWEEPS", 1000)
+    problem = jaxpt.problems.wishart(key, 64, instances=4)
+    start = schedules.geometric(0.115, 1.4, 30)
+    with warnings.catch_warnings(action="ignore"):
+        tuned = jaxpt.tune(key, problem, start, sweeps="auto")
+        alone = jaxpt.tune(key, problem[:1], start, sweeps="auto", iterations=1)
+    assert tuned.attrs["runs"] == 2
+    assert tuned.is_trusted.all()
+    assert (tuned.iteration_sweeps >= 1000).all()
+    assert len(np.unique(tuned.iteration_sweeps)) > 2
+    assert (tuned.mean_energy[:, -1, 0] - problem.ground_energy < 0.5).all()
+    assert alone.iteration_sweeps[0, 0] == tuned.iteration_sweeps[0, 0]
+
+
+def test_auto_warns_when_its_time_runs_out(key):
+    problem, start = jaxpt.problems.wishart(key, 64), schedules.geometric(0.115, 1.4, 30)
+    with pytest.warns(UserWarning, match="could not be trusted"):
+        tuned = jaxpt.tune(key, problem, start, sweeps="auto", time_limit=1e-6)
+    assert not tuned.is_trusted
+    np.testing.assert_array_equal(tuned.temperature, start)
+    with pytest.raises(ValueError, match="which the energy method ignores"):
+        jaxpt.tune(key, problem, start, "energy", sweeps="auto")
+    with pytest.raises(ValueError, match="density must be one of"):
+        jaxpt.tune(key, problem, start, density="box")
 
 
 def test_rejection_finds_the_barrier_of_free_spins(key):

@@ -84,8 +84,11 @@ def _refuse_cut_weights(reference: xr.DataArray, run: xr.Dataset) -> None:
         )
 
 
-def tuning_costs(tuned: xr.Dataset) -> dict[str, float]:
+def tuning_costs(tuned: xr.Dataset) -> dict[str, float | xr.DataArray]:
+    sweeps = tuned.attrs["sweeps"]
+    if "is_trusted" in tuned:  # each instance stopped at its own time
+        sweeps = tuned["iteration_sweeps"].sum("iteration").reset_coords(drop=True)
     return {
-        "tuning_sweeps": tuned.attrs["sweeps"] * tuned.attrs["runs"],
+        "tuning_sweeps": sweeps * tuned.attrs["runs"],
         "tuning_seconds": tuned.attrs["seconds"] / tuned.attrs["instances"],
     }

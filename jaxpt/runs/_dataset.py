@@ -18,6 +18,9 @@ from jaxpt.problems._problem import fingerprint, to_energy
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import Statistics, ratio
 
+# Each name's dimensions, and its values with a leading instance axis.
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
 
 def site_labels(labels: Sequence[Hashable]) -> np.ndarray:
     """Return the labels as a flat array that keeps 1 apart from "1", and tuples whole."""

@@ -85,12 +85,12 @@ class Loop(contextlib.ExitStack):
         simulation: Simulation,
         until: float,
         after_chunk: Callable[[dict[str, np.ndarray]], None] = lambda traces: None,
-        finished: Callable[[np.ndarray], Any] = lambda live: not live.any(),
-    ) -> None:
-        """Advance to sweep `until`, unless stopped first. One sweep is always done."""
+        finished: Callable[[], bool] = lambda: False,
+    ) -> bool:
+        """Advance to sweep `until`, and say whether it got there. One sweep is always done."""
         simulation.engine.compile()
         sweep_seconds = self._pace[1] if self._pace[0] is simulation else math.inf
-        while simulation.position < until and not finished(simulation.ledger.live):
+        while simulation.position < until and simulation.live.any() and not finished():
             if self.stopped and simulation.position > 0:
                 break
             affordable = max(1, int(min(_CHUNK_SECONDS, max(self.remaining, 0)) / sweep_seconds))
@@ -106,3 +106,4 @@ class Loop(contextlib.ExitStack):
             self.bar.update(count)
             after_chunk(traces)
         self._pace = simulation, sweep_seconds
+        return simulation.position >= until

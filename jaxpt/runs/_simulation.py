@@ -54,27 +54,44 @@ class Simulation:
         )
         self.position = self.segment_start = 0
         self.seconds = 0.0
-        self.set_ladder(ladder)
         self._start(initial_state)
+        self.set_ladder(ladder)
         self.tolerance = np.array([energy_tolerance(one) for one in self.batch])
         if target is not None:
             self._reached = target + self.tolerance
 
     def set_ladder(self, ladder: np.ndarray) -> None:
-        self.ladder = ladder
+        """Go on at these temperatures, forgetting all measurements but the best states."""
+        self._end_segment()
+        empty = Statistics.empty(self.engine.chains, self.shape[2])
+        self.ladder, self.ledger = ladder, self.ledger._replace(statistics=empty)
         beta = np.minimum(self.scaled.unit[:, None] / ladder, _LARGEST_BETA)
         self.engine.set_beta(np.repeat(beta, self.options.runs, axis=0))
 
-    def restart_statistics(self) -> None:
-        """Forget all measurements but the best states."""
-        self._end_segment()
-        empty = Statistics.empty(self.engine.chains, self.shape[2])
-        self.ledger = self.ledger._replace(statistics=empty)
-
     def randomise(self) -> None:
-        """Give every replica random spins and no label."""
+        """Give every replica random spins and no label, and forget the lowest levels."""
         self._end_segment()
-        self._place(self._random_spins(), self.engine.get_tallies()[1])
+        spins = self._random_spins()
+        self._place(spins, _tally.empty(self.engine.chains, *spins.shape[2:])[1])
+
+    def pause(self, instances: np.ndarray) -> None:
+        """Hold the instances where this mask is set, and let all others run."""
+        self._end_segment()
+        if self.target is None:
+            held = np.repeat(np.broadcast_to(instances, self.shape[0]), self.options.runs)
+            self.ledger = self.ledger._replace(live=~held)
+
+    @property
+    def live(self) -> np.ndarray:
+        """Which chains are still running."""
+        return self.ledger.live
+
+    def statistics(self) -> Statistics:
+        return self.snapshot().statistics
+
+    def lowest_levels(self) -> np.ndarray:
+        """Return the lowest energy that each chain has had, in the kernel's units."""
+        return self.engine.get_tallies()[1].energy.astype(float)
 
     def room(self) -> int:
         """Return the most sweeps that the next chunk may have."""

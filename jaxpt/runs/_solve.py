@@ -11,12 +11,12 @@ from jaxpt._checks import one_of, whole_number
 from jaxpt._keys import key_words
 from jaxpt.problems._problem import Problem, as_batch, to_energy
 from jaxpt.runs import _auto
+from jaxpt.runs._adapt import METHODS, Plan, adapt, make_plan
 from jaxpt.runs._dataset import labelled, measurements, start_and_goal
 from jaxpt.runs._incumbent import Incumbent
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._options import Options, ladder_for, target_energies
 from jaxpt.runs._simulation import Simulation
-from jaxpt.runs._tune import METHODS, Plan, adapt, make_plan
 from jaxpt.schedules._static import STATIC, geometric
 
 SCHEDULES = ("auto", *STATIC, *METHODS)
@@ -94,7 +94,6 @@ def solve(
         search.run(min(until, _auto.PILOT_SWEEPS))
         if temperatures is None and not search.is_over(until):
             simulation.set_ladder(ladder_between(search.refined_ranges(), ladder.shape[-1]))
-            simulation.restart_statistics()
         if schedule in METHODS and not search.is_over(until - 1):  # an iteration needs two sweeps
             adapt(
                 simulation,
@@ -148,21 +147,17 @@ class _Search:
         self._stages = 0
         self._minima: list[np.ndarray] = []
 
-    def is_reached(self, live: np.ndarray) -> bool:
+    def is_reached(self) -> bool:
         simulation = self._simulation
         if simulation.target is None:
             return False
         energies = np.array([incumbent.energy for incumbent in self._incumbents])
         by_merging = energies <= simulation.target + simulation.tolerance
-        return bool((by_merging | ~simulation.by_run(live).all(1)).all())
+        return bool((by_merging | ~simulation.by_run(simulation.live).all(1)).all())
 
     def is_over(self, until: float) -> bool:
         simulation = self._simulation
-        return (
-            self._loop.stopped
-            or simulation.position >= until
-            or self.is_reached(simulation.ledger.live)
-        )
+        return self._loop.stopped or simulation.position >= until or self.is_reached()
 
     def run(self, until: float) -> None:
         simulation = self._simulation

@@ -1,19 +1,25 @@
 """The feedback-optimised ladder (Algorithm 1 of Rozada et al., after Katzgraber et al.).
 
-Rungs are placed with the density η(T) ∝ √(−Δf / ΔT), where f is the smoothed flow.
+Round trips are quickest when rungs have the density η ∝ √(|df/dT| / ΔT) = √Δf / ΔT, where f is
+the flow. An interval then deserves a share √Δf of the rungs, so a flow that falls in equal
+steps is a fixed point. The paper's algorithm box prints η ∝ √(Δf / ΔT), which has no such
+fixed point; `density="printed"` follows it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
+from jaxpt._checks import one_of
 from jaxpt.schedules._curves import cumulative, rising, start_ladder, steffen, with_ends_of
 
 __all__ = ["State", "distance", "init", "update"]
 
 INPUTS = ("flow",)
 ITERATIONS, SWEEPS = 5, 20_000
+DENSITIES = ("derived", "printed")
 # A flat stretch of flow counts as this share of the ideal drop, so that it is not left bare.
 _FLAT = 1e-3
 
@@ -24,37 +30,42 @@ class State(NamedTuple):
     distance: jax.Array  # of that flow
 
 
-def init(temperatures: Any) -> State:
+def init(temperatures: ArrayLike) -> State:
     ladder = start_ladder(temperatures)
     return State(ladder, ladder, jnp.full((), jnp.inf, ladder.dtype))
 
 
-def distance(flow: Any) -> jax.Array:
+def distance(flow: jax.Array) -> jax.Array:
     """Return the L² distance from the ideal line. A NaN counts as far from it as can be."""
     ideal = jnp.linspace(1, 0, flow.shape[-1])
     deviation = jnp.where(jnp.isnan(flow), jnp.maximum(ideal, 1 - ideal), flow - ideal)
     return jnp.linalg.norm(deviation, axis=-1)
 
 
-def update(state: State, flow: Any, epsilon: float = 0.5) -> State:
+def update(state: State, flow: ArrayLike, epsilon: float = 0.5, density: str = "derived") -> State:
     """Move the rungs, given the `flow` at `state.temperature`, with NaN where unmeasured.
 
-    Smoothing drops the rungs further than `epsilon` from the ideal line, projects the rest
-    onto a falling sequence, and interpolates by Steffen's method.
+    Rungs further than `epsilon` from the ideal line are ignored. `density` is "derived" or
+    "printed"; under `jax.jit` it must be static.
     """
     ladder = state.temperature
     flow = jnp.asarray(flow, ladder.dtype)
-    ideal = jnp.linspace(1, 0, len(ladder), dtype=ladder.dtype)
-    pinned = flow.at[0].set(1).at[-1].set(0)
-    keep = abs(pinned - ideal) <= epsilon
     scaled = ladder / ladder[0]
-    smooth = steffen(scaled, -rising(-pinned, keep), keep)(scaled)
-    drop = jnp.maximum(-jnp.diff(smooth), _FLAT / (len(ladder) - 1))
-    mass = cumulative(jnp.sqrt(drop * jnp.diff(scaled)))
-    proposal = ladder[0] * jnp.interp((1 - ideal) * mass[-1], mass, scaled)
+    drop = jnp.maximum(-jnp.diff(_smooth(scaled, flow, epsilon)), _FLAT / (len(ladder) - 1))
+    is_printed = one_of("density", density, DENSITIES) == "printed"
+    mass = cumulative(jnp.sqrt(drop * jnp.diff(scaled) if is_printed else drop))
+    equal_shares = jnp.linspace(0, mass[-1], len(ladder), dtype=ladder.dtype)
+    proposal = ladder[0] * jnp.interp(equal_shares, mass, scaled)
     measured = distance(flow).astype(ladder.dtype)
     return State(
         with_ends_of(ladder, proposal),
         jnp.where(measured < state.distance, ladder, state.result),
         jnp.minimum(measured, state.distance),
     )
+
+
+def _smooth(ladder: jax.Array, flow: jax.Array, epsilon: float) -> jax.Array:
+    """Drop the outliers, project the rest onto a falling sequence, and fill in after Steffen."""
+    pinned = flow.at[0].set(1).at[-1].set(0)
+    keep = abs(pinned - jnp.linspace(1, 0, len(ladder), dtype=ladder.dtype)) <= epsilon
+    return steffen(ladder, -rising(-pinned, keep), keep)(ladder)

@@ -15,8 +15,8 @@ from jaxpt.io._atomic import PathLike
 from jaxpt.io._formats import read
 from jaxpt.problems._classes import generate, lattice_shape
 from jaxpt.problems._problem import Problem, as_batch, batch_size
+from jaxpt.runs._adapt import METHODS, make_plan
 from jaxpt.runs._options import Options
-from jaxpt.runs._tune import METHODS, make_plan
 from jaxpt.schedules._static import STATIC, geometric
 from jaxpt.studies._presets import PRESETS
 
@@ -36,7 +36,7 @@ _DEFAULTS: dict[str, Any] = {
     "t_max": None,
 }
 _OWN = ("name", "class", "sizes", "files", "format", "references")
-_TUNING = ["iterations", "sweeps", "runs", "restart", "swap", "epsilon"]
+_TUNING = ["iterations", "sweeps", "runs", "restart", "swap", "epsilon", "density"]
 # Generated instances run, and are saved, in batches of this size.
 _BATCH = 32
 
@@ -190,5 +190,6 @@ def _tuning(method: str, moves: dict[str, str], table: Any) -> dict[str, Any]:
     """Return the keywords for `tune`, with every default spelled out."""
     plan = make_plan(method, **{n: x for n, x in table.items() if n not in ("runs", "swap")})
     options = Options(table.get("runs", 1), swap=table.get("swap", moves["swap"]))
-    own = {"iterations": plan.iterations, "sweeps": plan.sweeps, "restart": plan.restart}
-    return moves | own | dict(plan.settings) | {"runs": options.runs, "swap": options.swap}
+    sweeps, runs = "auto" if plan.lengthens else plan.sweeps, max(options.runs, plan.least_runs)
+    own = {"iterations": plan.iterations, "sweeps": sweeps, "restart": plan.restart}
+    return moves | own | dict(plan.settings) | {"runs": runs, "swap": options.swap}

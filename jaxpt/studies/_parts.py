@@ -21,6 +21,7 @@ from jaxpt.problems._problem import Problem, fingerprint
 from jaxpt.runs._devices import agree, is_writer
 from jaxpt.runs._sample import sample
 from jaxpt.runs._tune import tune
+from jaxpt.schedules import feedback
 from jaxpt.schedules._static import STATIC, geometric
 from jaxpt.studies._config import Group
 
@@ -41,8 +42,9 @@ class Part(NamedTuple):
 
     @property
     def flips(self) -> float:
-        """At most: runs that reach their target stop."""
+        """Runs that reach their target do fewer, and a tuning that lengthens itself does more."""
         counts = [self.keywords.get(name, 1) for name in ("iterations", "sweeps", "runs")]
+        counts = [feedback.SWEEPS if count == "auto" else count for count in counts]
         return float(np.prod([*counts, len(self.start), self.problem.fields.size], dtype=float))
 
 
