@@ -19,7 +19,7 @@ def main():
     for name, best in sorted(published().items(), key=lambda item: item[0] in HARD):
         problem = jaxpt.read(INSTANCES / name)
         limit, seeds = (60, 2) if name in HARD else (10, 10)
-        jaxpt.runs._devices._compile.cache_clear()
+        jaxpt.engine._compile._compile.cache_clear()
         runs, compiling = [], 0.0
         for seed in range(seeds):
             runs.append(jaxpt.solve(jax.random.key(seed), problem, limit - compiling, best))

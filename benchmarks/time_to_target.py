@@ -52,7 +52,7 @@ def our_time(problem, best):
 
     import jaxpt
 
-    jaxpt.runs._devices._compile.cache_clear()
+    jaxpt.engine._compile._compile.cache_clear()
     compiling = jaxpt.solve(jax.random.key(0), problem, 1e-3).attrs["compile_seconds"]
     runs = [
         timed(jaxpt.solve, jax.random.key(1000 + seed), problem, LIMIT, best)

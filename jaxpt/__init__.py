@@ -15,9 +15,8 @@ from jaxpt.io._netcdf import load, save
 from jaxpt.io._writing import write
 from jaxpt.problems._constructors import ising, maxcut, qubo
 from jaxpt.problems._problem import Problem
-from jaxpt.runs._sample import sample
-from jaxpt.runs._solve import solve
-from jaxpt.runs._tune import tune
+from jaxpt.runs import sample, tune
+from jaxpt.solving import solve
 from jaxpt.studies._study import study
 
 __all__ = [

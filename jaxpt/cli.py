@@ -19,8 +19,8 @@ from jaxpt.io._atomic import check_writable, replacing
 from jaxpt.io._formats import FORMATS
 from jaxpt.problems import _classes
 from jaxpt.problems._scale import local_field
-from jaxpt.runs._adapt import METHODS
-from jaxpt.runs._solve import SCHEDULES
+from jaxpt.runs import METHODS
+from jaxpt.solving import SCHEDULES
 from jaxpt.studies._study import estimate
 
 __all__ = ["main"]

@@ -11,9 +11,8 @@ from jaxpt._keys import seed_key
 from jaxpt.io._lists import from_entries
 from jaxpt.problems._constructors import sorted_labels, with_offset
 from jaxpt.problems._problem import Problem
-from jaxpt.runs._auto import choose_rungs
-from jaxpt.runs._solve import solve
 from jaxpt.schedules import geometric
+from jaxpt.solving import choose_rungs, solve
 
 try:
     import dimod

@@ -10,12 +10,12 @@ from exact import assert_same_run, assert_within_error, boltzmann
 from workers import finish, run_worker, start_worker, uneven_runs
 
 import jaxpt
-from jaxpt.kernels._choice import KERNELS
-from jaxpt.runs import _devices
-from jaxpt.runs._adapt import METHODS
-from jaxpt.runs._options import Options
-from jaxpt.runs._simulation import Simulation
-from jaxpt.tempering._chunk import TRACES, Orders
+from jaxpt.engine import _compile, _devices
+from jaxpt.kernels._backend import ACCELERATOR
+from jaxpt.kernels._choice import kernel_names
+from jaxpt.runs import METHODS, Options, Simulation
+from jaxpt.tempering._chunk import Orders
+from jaxpt.tempering._observers import TRACES
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,7 @@ def test_two_hosts(on_one_device, tmp_path):
             assert_same_run(jaxpt.load(tmp_path / f"{name}{process}.nc"), expected)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", kernel_names())
 def test_the_compiler_hints_change_no_number(key, kernel, monkeypatch):
     if kernel in ("dense", "popcount"):
         problem = jaxpt.problems.sk(key, 70)
@@ -58,8 +58,8 @@ def test_the_compiler_hints_change_no_number(key, kernel, monkeypatch):
 
     hinted = run()
     monkeypatch.setattr("jaxpt.kernels._native.set_xla_metadata", lambda value, **hints: value)
-    monkeypatch.setattr(_devices, "COMPILER_OPTIONS", {})
-    monkeypatch.setattr(_devices, "_compile", _devices._compile.__wrapped__)
+    monkeypatch.setattr(_compile, "COMPILER_OPTIONS", {})
+    monkeypatch.setattr(_compile, "_compile", _compile._compile.__wrapped__)
     assert_same_run(run(), hinted)
 
 
@@ -79,8 +79,7 @@ def accelerator_layout(monkeypatch):
 
     def pretend(self):
         usual(self)
-        self.serial = self.threaded = False
-        self.workers = 1
+        self.backend, self.threaded, self.workers = ACCELERATOR, False, 1
 
     return lambda: monkeypatch.setattr(_devices.Devices, "__init__", pretend)
 
@@ -100,9 +99,9 @@ def test_each_kernel_lowers_for_cuda_and_tpu_and_its_layout_runs(key, accelerato
     problem, ladder = jaxpt.problems.sk(key, 7, instances=20), np.array([1.0, 2.0, 4.0])
     options = {"runs": 2, "record": TRACES} | options
     accelerator_layout()
-    engine = Simulation(key, problem, ladder, Options(**options)).engine
-    program = _devices.wave_program(
-        engine.program, type(engine._kernel), engine._kernel.spec, False
+    engine = Simulation(key, problem, ladder, Options(**options))._engine
+    program = _compile.wave_program(
+        engine._program, type(engine._kernel), engine._kernel.spec, False
     )
     arguments = engine._arguments(0, np.ones(len(Orders._fields), np.uint32))
     assert_portable(program, *jax.tree.map(np.asarray, arguments))

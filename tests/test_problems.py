@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import arrays
 
 import jaxpt
 from jaxpt import problems
-from jaxpt.problems._descent import Landscape
+from jaxpt.solving._descent import Landscape
 
 squares = st.integers(1, 6).flatmap(lambda n: arrays(float, (n, n), elements=st.integers(-9, 9)))
 

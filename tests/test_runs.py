@@ -12,7 +12,8 @@ import xarray as xr
 from exact import assert_same_run, assert_within_error
 
 import jaxpt
-from jaxpt.runs import _devices, _loop
+from jaxpt.engine import _devices
+from jaxpt.runs import _loop
 from jaxpt.runs._options import Options
 from jaxpt.runs._signals import Signals
 from jaxpt.runs._simulation import Simulation
@@ -183,7 +184,7 @@ def test_a_star_needs_memory_for_its_edges_alone(key):
     sites = 100_000
     star = jaxpt.ising({(0, leaf): 1.0 for leaf in range(1, sites)})
     simulation = Simulation(key, star, np.array([0.05, 0.1]), Options())
-    tables = jax.tree.leaves((simulation.engine._tables, simulation.engine._weights))
+    tables = jax.tree.leaves((simulation._engine._tables, simulation._engine._weights))
     assert sum(table.nbytes for table in tables) < 200 * sites
     assert jaxpt.sample(key, star, [0.05, 0.1], 3).best_energy == 1 - sites
 

@@ -184,14 +184,14 @@ def test_feedback_gathers_the_rungs_of_a_ferromagnet_at_its_transition(key):
 
 
 def test_a_flow_from_before_the_planted_state_does_not_win(key):
-    problem = jaxpt.problems.wishart(key, 96, instances=8)
+    problem = jaxpt.problems.wishart(key, 128, instances=8)
     start = schedules.geometric(0.115, 1.4, 30)
     with warnings.catch_warnings(action="ignore"):
-        tuned = jaxpt.tune(key, problem, start, iterations=8, sweeps=600)
-    # Undercooled states lie more than 2.5 above the planted one.
+        tuned = jaxpt.tune(key, problem, start, iterations=8, sweeps=2000)
+    # Undercooled states lie more than 3 above the planted one.
     excess = tuned.mean_energy.isel(rung=0) - problem.ground_energy[:, None]
-    undercooled = (excess > 2.5).cumprod("iteration").astype(bool)
-    deceptive = undercooled.shift(iteration=-1, fill_value=False) & (excess.min("iteration") < 1.5)
+    undercooled = (excess > 3.5).cumprod("iteration").astype(bool)
+    deceptive = undercooled.shift(iteration=-1, fill_value=False) & (excess.min("iteration") < 2.5)
     assert deceptive.sum() >= 3
     assert np.isinf(tuned.flow_distance.values[deceptive.values]).all()
     winner = tuned.ladder.isel(iteration=tuned.flow_distance.argmin("iteration"))

@@ -3,8 +3,8 @@ import pytest
 from exact import energies
 
 import jaxpt
-from jaxpt.runs._auto import PILOT_SWEEPS
-from jaxpt.runs._solve import SCHEDULES
+from jaxpt.solving._auto import PILOT_SWEEPS
+from jaxpt.solving._solve import SCHEDULES
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)

@@ -11,6 +11,7 @@ from jax.scipy.special import logsumexp
 from jaxpt import tempering
 from jaxpt._checks import is_traced, positive_number, whole_number
 from jaxpt._keys import key_words
+from jaxpt._types import Key
 from jaxpt.problems._problem import Problem, check_problem, graph_of
 
 # β of the hottest rung, as a share of the coldest's. Infinite temperature is a small step on.
@@ -18,7 +19,7 @@ _HOTTEST = 1e-6
 
 
 def log_partition(
-    key: Any,
+    key: Key,
     problem: Problem,
     temperature: Any,
     *,

@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxpt._checks import finite_array, one_of, whole_number
 from jaxpt._keys import generator
+from jaxpt._types import Key
 from jaxpt.analysis._hits import first_hits, tuning_costs
 from jaxpt.io._labels import describe
 
@@ -28,7 +29,7 @@ def tts(
     unit: str = "sweeps",
     tuning: xr.Dataset | bool = False,
     resamples: int = 5000,
-    key: Any = None,
+    key: Key | None = None,
 ) -> xr.Dataset:
     """Return the time to solution τ · log(1 − confidence) / log(1 − θ), and at least τ.
 
@@ -197,7 +198,7 @@ def _bootstrap(
     quantile: float,
     confidence: float,
     resamples: int,
-    key: Any,
+    key: Key,
 ) -> tuple[float, float]:
     present = np.flatnonzero(runs > 0)
     if len(present) == 0:

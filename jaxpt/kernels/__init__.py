@@ -1,1 +1,1 @@
-"""Private. One sweep of many replicas: dense, sparse and bit-packed, and cluster moves."""
+"""Private. One sweep of many replicas. Each kernel says what it accepts, costs and tiles."""

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import threefry2x32_p
 
+from jaxpt._types import Seeds
+
 RNGS = ("mixer", "threefry")
-Seeds = tuple[jax.Array, jax.Array]
 
 _FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 

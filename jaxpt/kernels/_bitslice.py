@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpt.kernels._base import total
-from jaxpt.kernels._native import stage
+from jaxpt.kernels._lanes import total
+from jaxpt.kernels._native import stage, staged
 
 BIT = np.arange(32, dtype=np.uint32)
 # A nibble holds a count of 15 words, and a byte holds 17 of those counts.
@@ -56,22 +56,19 @@ def to_spins(words: Any, bit: Any) -> Any:
     return 1 - 2 * ((words >> bit) & 1).astype(np.int8)
 
 
-def count_bits(serial: bool, lists: Sequence[jax.Array], lanes: int) -> jax.Array:
+def count_bits(lists: Sequence[jax.Array], lanes: int) -> jax.Array:
     """Count the rows in which each bit is set, as a flat array (bit, list, lane).
 
     Each list is a flat array (row, lane), with a multiple of `COUNTED_ROWS` rows.
     """
 
+    @staged
     def spread(words: jax.Array, ways: int, distance: int, mask: int) -> jax.Array:
         """Split each word into `ways` sets of wider counters, and sum over axis 1."""
+        shift = (lax.iota(jnp.uint32, ways) * distance)[:, None, None]
+        return total((words[:, k] >> shift) & np.uint32(mask) for k in range(words.shape[1]))
 
-        def add() -> jax.Array:
-            shift = (lax.iota(jnp.uint32, ways) * distance)[:, None, None]
-            return total((words[:, k] >> shift) & np.uint32(mask) for k in range(words.shape[1]))
-
-        return stage(serial, add)
-
-    words = stage(serial, lambda: jnp.concatenate(lists))
+    words = stage(lambda: jnp.concatenate(lists))
     nibbles = spread(words.reshape(len(lists), _PER_NIBBLE, -1), 4, 1, 0x11111111)
     octets = spread(nibbles.reshape(4 * len(lists), _PER_BYTE, -1), 2, 4, 0x0F0F0F0F)
     counts = spread(octets.reshape(1, 1, -1), 4, 8, 0xFF)

@@ -7,58 +7,78 @@ random probability, and every cluster that holds a seed is flipped.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpt.kernels._bits import Seeds, cluster_seeds, random_bits, uniform
+from jaxpt._types import Seeds, Tree
+from jaxpt.kernels._base import Draw, Job, Swept, kernel_class
+from jaxpt.kernels._bits import cluster_seeds, random_bits, uniform
 from jaxpt.kernels._native import loop, part, set_part, stage
 from jaxpt.kernels._sparse import Sparse
 
 
-def houdayer(kernel: Sparse, storage: jax.Array, seeds: Seeds) -> jax.Array:
+@kernel_class
+class Clustered(Sparse):
+    """The sparse kernel, with a cluster move before every `cluster_every`-th sweep."""
+
+    @classmethod
+    def accepts(cls, job: Job) -> bool:
+        return job.cluster_every is not None
+
+    def sweep(self, storage: jax.Array, beta: jax.Array, draw: Draw) -> Swept:
+        every = self.tables.cluster_every
+        storage = lax.cond(
+            draw.number % every == every - 1,
+            lambda spins: _houdayer(self, spins, draw.seeds),
+            lambda spins: spins,
+            storage,
+        )
+        return super().sweep(storage, beta, draw)
+
+
+def _houdayer(kernel: Sparse, storage: jax.Array, seeds: Seeds) -> jax.Array:
     """Pair chains 2k and 2k + 1, and return the storage after one move at every rung."""
-    serial, chains, rungs = kernel.spec.serial, kernel.spec.chains, kernel.spec.rungs
+    chains, rungs = kernel.spec.chains, kernel.spec.rungs
     is_first = jnp.broadcast_to((np.arange(chains) % 2 == 0)[:, None], (chains, rungs))
     partner = kernel.take(is_first, storage, rungs, storage)
     partner = kernel.take(~is_first, storage, -rungs, partner)
-    overlap = stage(serial, lambda: storage * partner).reshape(-1, kernel.lanes)
+    overlap = stage(lambda: storage * partner).reshape(-1, kernel.lanes)
     code = kernel.tables.code.reshape(-1, 1)
 
     # Without fields, clusters of agreeing sites serve too. The rarer kind percolates less.
-    total = stage(serial, lambda: jnp.where(code != 0, overlap, 0).astype(jnp.int32)).sum(0)
+    total = stage(lambda: jnp.where(code != 0, overlap, 0).astype(jnp.int32)).sum(0)
     kind = jnp.where((total < 0) & ~kernel.tables.has_fields, 1, -1).astype(jnp.int8)
-    eligible = stage(serial, lambda: ((overlap == kind) & (code != 0)).astype(jnp.int8))
+    eligible = stage(lambda: ((overlap == kind) & (code != 0)).astype(jnp.int8))
 
     first, second = cluster_seeds(kernel.spec.rng, seeds)
     shared = kernel.seed_lanes((jnp.repeat(first[::2], 2, 0), jnp.repeat(second[::2], 2, 0)))
     # Log-uniform between 1/2 and 1/(2 × sites), to reach clusters of every size.
     chance = 0.5 * len(kernel.tables.slot) ** -uniform(shared[0])
-    shared, chance = stage(serial, lambda: (shared, chance))
+    shared, chance = stage(lambda: (shared, chance))
     member = stage(
-        serial, lambda: eligible * (uniform(random_bits(kernel.spec.rng, shared, code)) < chance)
+        lambda: eligible * (uniform(random_bits(kernel.spec.rng, shared, code)) < chance)
     )
     member = _grow(kernel, member.ravel(), eligible.ravel())
-    return stage(serial, lambda: jnp.where(member != 0, -storage, storage))
+    return stage(lambda: jnp.where(member != 0, -storage, storage))
 
 
 def _grow(kernel: Sparse, member: jax.Array, eligible: jax.Array) -> jax.Array:
     """Spread membership along bonds among the eligible sites, until nothing changes."""
-    serial, shape = kernel.spec.serial, (kernel.block_rows, kernel.lanes)
+    shape = kernel.block_rows, kernel.lanes
     width = shape[0] * shape[1]
     bonds = dataclasses.replace(kernel, weights=(kernel.weights != 0).astype(jnp.int8))
 
-    def update(block: jax.Array, carry: Any) -> Any:
+    def update(block: jax.Array, carry: Tree) -> Tree:
         member, grew = carry
         touched = bonds.add_fields(jnp.zeros(shape, jnp.float32), member, 2 * block, 2).ravel()
-        old = stage(serial, lambda: part(member, block, width))
-        new = stage(serial, lambda: old | (part(eligible, block, width) * (touched > 0)))
-        return set_part(serial, member, block, new), stage(serial, lambda: grew | (new ^ old))
+        old = stage(lambda: part(member, block, width))
+        new = stage(lambda: old | (part(eligible, block, width) * (touched > 0)))
+        return set_part(member, block, new), stage(lambda: grew | (new ^ old))
 
-    def one_pass(carry: Any) -> Any:
+    def one_pass(carry: Tree) -> Tree:
         start = carry[0], jnp.zeros(width, jnp.int8)
         member, grew = loop(1, kernel.tables.blocks, update, start)
         return member, grew.any()

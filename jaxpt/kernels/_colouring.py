@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxpt.kernels._base import round_up
 from jaxpt.problems._graph import Graph
 
 
@@ -47,7 +46,7 @@ def cut_into_blocks(group: np.ndarray, rows: int, *similar: np.ndarray) -> Block
     """
     order = np.lexsort((*similar[::-1], group))
     sizes = np.bincount(group, minlength=1)
-    padding = round_up(sizes, rows) - sizes
+    padding = -sizes % rows
     slot = np.empty(len(group), np.int32)
     slot[order] = rows + np.arange(len(group)) + (np.cumsum(padding) - padding)[group[order]]
     site = np.full(rows + len(group) + padding.sum(), -1, np.int32)
@@ -62,10 +61,3 @@ def rank_within(owner: np.ndarray) -> np.ndarray:
     rank = np.empty(len(owner), np.int64)
     rank[order] = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner[order]]
     return rank
-
-
-def accelerator_rows(group: np.ndarray) -> int:
-    """Return a block size that is wide, yet at most doubles the number of slots."""
-    sizes = np.bincount(group, minlength=1)
-    options = 2 ** np.arange(12, 2, -1)
-    return next((int(n) for n in options if round_up(sizes, n).sum() <= 2 * len(group)), 4)

@@ -13,9 +13,13 @@ import numpy as np
 from jax import lax
 
 from jaxpt._checks import namespace
-from jaxpt.kernels._base import Kernel, Spec, kernel_class, round_up, total
-from jaxpt.kernels._bits import Seeds, site_codes
-from jaxpt.kernels._native import entry, loop, part, row, set_part, stage
+from jaxpt._types import Array, States, Storage, Tree
+from jaxpt.kernels._backend import round_up
+from jaxpt.kernels._base import Draw, Job, Spec, Swept, kernel_class
+from jaxpt.kernels._bits import site_codes
+from jaxpt.kernels._lanes import MOST_LANES, SpinKernel, total
+from jaxpt.kernels._metropolis import is_flipped
+from jaxpt.kernels._native import entry, loop, part, row, set_part, stage, staged
 from jaxpt.problems._graph import Graph
 
 _ROWS = 16
@@ -24,13 +28,13 @@ _DEPTH = 8
 
 
 class Tables(NamedTuple):
-    slot: Any  # (site,)
-    code: Any  # (block, row)
+    slot: Array  # (site,)
+    code: Array  # (block, row)
 
 
 class Weights(NamedTuple):
-    couplings: Any  # (block, other block, other row, row)
-    fields: Any  # (block, row)
+    couplings: Array  # (block, other block, other row, row)
+    fields: Array  # (block, row)
 
 
 def sites_in_order(sites: int, slots: int, rows: int) -> Tables:
@@ -61,11 +65,28 @@ def _by_row(spins: jax.Array) -> list[jax.Array]:
 
 
 @kernel_class
-class Dense(Kernel):
+class Dense(SpinKernel):
     """Spins and couplings are float32."""
 
+    name, needs = "dense", "a run without cluster moves"
+    bytes_per_spin, fewest_fast_lanes = 4, 32
+
     @classmethod
-    def build(cls, graph: Graph, couplings: Any, fields: Any, spec: Spec) -> Self:
+    def cost(cls, job: Job) -> float:
+        return 1.0
+
+    @classmethod
+    def memory(cls, job: Job) -> float:
+        return super().memory(job) + 4 * job.graph.sites**2 * (job.instances + 3)
+
+    @classmethod
+    def cached_lanes(cls, job: Job) -> int:
+        # The spins stream by in order, so width gains more than the cache would.
+        return MOST_LANES
+
+    @classmethod
+    def build(cls, job: Job, instances: np.ndarray, spec: Spec) -> Self:
+        graph, (couplings, fields) = job.graph, job.terms(instances[0])
         xp = namespace(couplings, fields)
         size = round_up(max(graph.sites, 1), _ROWS)
         blocks = size // _ROWS
@@ -76,25 +97,24 @@ class Dense(Kernel):
         weights = Weights(matrix, fields.reshape(blocks, _ROWS))
         return cls(sites_in_order(graph.sites, size, _ROWS), weights, spec)
 
-    def pack(self, spins: Any) -> Any:
+    def pack(self, spins: States) -> Storage:
         by_site = self.to_lanes(spins).T.astype(np.float32)
         spare = self.tables.code.size - len(by_site)
         return namespace(spins).pad(by_site, ((0, spare), (0, 0))).ravel()
 
-    def sweep(
-        self, storage: jax.Array, beta: jax.Array, seeds: Seeds
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        serial, lanes = self.spec.serial, self.lanes
+    def sweep(self, storage: jax.Array, beta: jax.Array, draw: Draw) -> Swept:
+        lanes = self.lanes
         blocks, width = len(self.tables.code), _ROWS * lanes
-        seeds = stage(serial, lambda: self.seed_lanes(seeds))
+        seeds = self.seed_lanes(draw.seeds)
 
-        def update(block: jax.Array, carry: Any) -> Any:
+        def update(block: jax.Array, carry: Tree) -> Tree:
             storage, bonds, flips = carry
             fields = jnp.broadcast_to(row(self.weights.fields, block)[:, None], (_ROWS, lanes))
             earlier = self._add_fields(fields, storage, block, 0, block)
             outside = self._add_fields(earlier, storage, block, block + 1, blocks)
 
             def visit(site: jax.Array, spins: jax.Array) -> jax.Array:
+                @staged
                 def decide() -> jax.Array:
                     old = part(spins, site, lanes)
                     field = _add_block(
@@ -102,33 +122,31 @@ class Dense(Kernel):
                         lambda k: entry(self.weights.couplings, block, block, k, site),
                         spins,
                     )
-                    flip = self.flips(
-                        old * field, beta, seeds, entry(self.tables.code, block, site)
+                    flip = is_flipped(
+                        self.spec, old * field, beta, seeds, entry(self.tables.code, block, site)
                     )
                     return jnp.where(flip, -old, old)
 
-                return set_part(serial, spins, site, stage(serial, decide))
+                return set_part(spins, site, decide())
 
-            old = stage(serial, lambda: part(storage, block, width))
+            old = stage(lambda: part(storage, block, width))
             new = loop(0, _ROWS, visit, old)
             own = entry(self.weights.couplings, block, block) / 2
-            felt = stage(
-                serial, lambda: _add_block(earlier, lambda k: own[k][:, None], new)
-            ).ravel()
-            bonds = stage(serial, lambda: bonds + new * felt)
-            flips = stage(serial, lambda: flips + (new != old))
-            return set_part(serial, storage, block, new), bonds, flips
+            felt = stage(lambda: _add_block(earlier, lambda k: own[k][:, None], new)).ravel()
+            bonds = stage(lambda: bonds + new * felt)
+            flips = stage(lambda: flips + (new != old))
+            return set_part(storage, block, new), bonds, flips
 
         start = storage, jnp.zeros(width, jnp.float32), jnp.zeros(width, jnp.int32)
         storage, bonds, flips = loop(0, blocks, update, start)
-        return storage, -self.from_lanes(bonds), self.from_lanes(flips)
+        return Swept(storage, -self.from_lanes(bonds), self.from_lanes(flips))
 
     def _add_fields(
         self, field: jax.Array, storage: jax.Array, block: jax.Array, first: Any, last: Any
     ) -> jax.Array:
         """Add the field on `block` from the blocks in [first, last)."""
         couplings = self.weights.couplings
-        if not self.spec.serial:
+        if not self.spec.backend.is_native:
             other = jnp.arange(len(couplings), dtype=jnp.int32)[:, None, None]
             chosen = jnp.where((first <= other) & (other < last), row(couplings, block), 0)
             spins = storage.reshape(-1, self.lanes)
@@ -137,16 +155,14 @@ class Dense(Kernel):
             )
 
         # A native loop cannot call a library, so the product is spelled out.
+        @staged
         def add(step: jax.Array, field: jax.Array) -> jax.Array:
-            def multiply() -> jax.Array:
-                spins = storage.reshape(-1, _DEPTH, self.lanes)
-                columns = couplings.reshape(len(couplings), -1, _DEPTH, _ROWS)
-                terms = [
-                    entry(columns, block, step, k)[:, None] * entry(spins, step, k)
-                    for k in range(_DEPTH)
-                ]
-                return total([field, *terms])
-
-            return stage(True, multiply)
+            spins = storage.reshape(-1, _DEPTH, self.lanes)
+            columns = couplings.reshape(len(couplings), -1, _DEPTH, _ROWS)
+            terms = [
+                entry(columns, block, step, k)[:, None] * entry(spins, step, k)
+                for k in range(_DEPTH)
+            ]
+            return total([field, *terms])
 
         return loop(first * (_ROWS // _DEPTH), last * (_ROWS // _DEPTH), add, field)

@@ -12,62 +12,83 @@ Four rules make such code fast:
 - Nothing inside sorts, scatters or calls a library.
 """
 
+import contextvars
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxpt._types import Tree
+
 # A native loop runs on one thread. Leave xla_cpu_copy_insertion_use_region_analysis off:
 # under JAX 0.12 it drops a copy that the dense kernel needs, and the numbers come out wrong.
-COMPILER_OPTIONS: dict[str, Any] = {
+COMPILER_OPTIONS: dict[str, str | int | bool] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
 
+Index = jax.Array | int
+_is_native = contextvars.ContextVar("is_native", default=False)
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
-def native(function: Callable[..., Any], *args: Any) -> Any:
+
+def native(function: Callable[..., Tree], *args: Tree) -> Tree:
     """Return `function(*args)`, as one CPU function. Compile with `COMPILER_OPTIONS`.
 
     `function` must get every traced value through `args`, and none of them may be empty.
     """
 
-    def using_every_argument(*args: Any) -> Any:
+    def using_every_argument(*args: Tree) -> Tree:
         # XLA in JAX 0.10 aborts the process if such a call has an unused parameter.
         return function(*args), [leaf.ravel()[:1] for leaf in jax.tree.leaves(args)]
 
-    outputs = jax.jit(using_every_argument)(*args)
+    token = _is_native.set(True)
+    try:
+        outputs = jax.jit(using_every_argument)(*args)
+    finally:
+        _is_native.reset(token)
     outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(outputs)[0]
 
 
-def stage(serial: bool, function: Callable[[], Any]) -> Any:
-    """Return `function()`, computed once and stored rather than fused into its users."""
-    if not serial:
+def stage(function: Callable[[], _Result]) -> _Result:
+    """Return `function()`. Within `native`, it is stored rather than fused into its users."""
+    if not _is_native.get():
         return function()
     return set_xla_metadata(jax.jit(function)(), inlineable="false")
 
 
-def row(array: jax.Array, index: Any) -> jax.Array:
+def staged(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make each call of `function` a `stage`."""
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        return stage(lambda: function(*args, **kwargs))
+
+    return call
+
+
+def row(array: jax.Array, index: Index) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
-def part(flat: jax.Array, index: Any, width: int) -> jax.Array:
+def part(flat: jax.Array, index: Index, width: int) -> jax.Array:
     return lax.dynamic_slice(flat, [index * width], [width], allow_negative_indices=False)
 
 
-def set_part(serial: bool, flat: jax.Array, index: Any, value: jax.Array) -> jax.Array:
+def set_part(flat: jax.Array, index: Index, value: jax.Array) -> jax.Array:
     """Overwrite in place. Whatever read `flat` must feed `value`, or XLA copies the array."""
     value = value.ravel()
     start = [index * len(value)]
-    return stage(
-        serial, lambda: lax.dynamic_update_slice(flat, value, start, allow_negative_indices=False)
-    )
+    return stage(lambda: lax.dynamic_update_slice(flat, value, start, allow_negative_indices=False))
 
 
-def entry(array: jax.Array, *index: Any) -> jax.Array:
+def entry(array: jax.Array, *index: Index) -> jax.Array:
     """Return `array[index]` as one slice, which fuses where a slice of a slice would be copied."""
     rest = array.shape[len(index) :]
     starts = [lax.convert_element_type(i, "int32") for i in (*index, *[0] * len(rest))]
@@ -79,7 +100,7 @@ def rows(array: jax.Array, indices: jax.Array) -> jax.Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def loop(start: Any, stop: Any, body: Callable[[Any, Any], Any], carry: Any) -> Any:
+def loop(start: Index, stop: Index, body: Callable[[jax.Array, Tree], Tree], carry: Tree) -> Tree:
     """`lax.fori_loop` with an int32 counter, whether or not x64 is on."""
     start, stop = (lax.convert_element_type(end, "int32") for end in (start, stop))
     return lax.while_loop(

@@ -18,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpt._checks import namespace
-from jaxpt.kernels._acceptance import flip_probability
-from jaxpt.kernels._base import Kernel, Spec, kernel_class, round_up
-from jaxpt.kernels._bits import Seeds, random_bits, site_codes
+from jaxpt._types import Array, States, Storage
+from jaxpt.kernels._backend import Backend, round_up
+from jaxpt.kernels._base import Draw, Job, Spec, Swept, Tiling, kernel_class
+from jaxpt.kernels._bits import random_bits, site_codes
 from jaxpt.kernels._bitslice import (
     BIT,
     COUNTED_ROWS,
@@ -31,44 +32,50 @@ from jaxpt.kernels._bitslice import (
     to_spins,
     to_words,
 )
-from jaxpt.kernels._colouring import accelerator_rows, colour, cut_into_blocks, rank_within
-from jaxpt.kernels._native import entry, loop, part, row, rows, set_part, stage
+from jaxpt.kernels._colouring import colour, cut_into_blocks, rank_within
+from jaxpt.kernels._lanes import SpinKernel
+from jaxpt.kernels._metropolis import flip_probability
+from jaxpt.kernels._native import entry, loop, part, row, rows, set_part, stage, staged
+from jaxpt.kernels._sparse import Sparse
+from jaxpt.kernels._tiling import cut
 from jaxpt.problems._graph import Graph
 
 CHAINS = 32
 MAX_DEGREE = 8
 _DIGITS, _TIE_ROUNDS = 10, 3
-_SERIAL_ROWS = 8
+_NARROW = 8
+# The sparse kernel is as fast as words that are this full, and shared bits are twice as fast.
+_EVEN_AT_FILL, _SHARING_GAIN = 0.625, 2
 _ONES = np.uint32(0xFFFFFFFF)
 
 
 class Tables(NamedTuple):
-    site: Any  # (block, row)
-    slot: Any  # (site,)
-    code: Any  # (block, row)
-    degree: Any  # (block,)
-    neighbour: Any  # (block, degree, row): slots; a missing neighbour is the site itself
-    ends: Any  # (step, 3, 2, row): the slots of each bond, in threes
-    bonds: Any  # ()
+    site: Array  # (block, row)
+    slot: Array  # (site,)
+    code: Array  # (block, row)
+    degree: Array  # (block,)
+    neighbour: Array  # (block, degree, row): slots; a missing neighbour is the site itself
+    ends: Array  # (step, 3, 2, row): the slots of each bond, in threes
+    bonds: np.int32
 
 
 class Weights(NamedTuple):
-    neighbour: Any  # signs, like `Tables.neighbour`
-    bond: Any  # signs (step, 3, row)
+    neighbour: Array  # signs, like `Tables.neighbour`
+    bond: Array  # signs (step, 3, row)
 
 
-def _in_steps(bonds: np.ndarray, slots: int, serial: bool) -> np.ndarray:
+def _in_steps(bonds: np.ndarray, slots: int, backend: Backend) -> np.ndarray:
     """Shape a list of bonds for counting: many small steps on a CPU, else a single one."""
     length = round_up(max(-(-len(bonds) // 3), slots), COUNTED_ROWS)
     padded = np.pad(bonds, (0, 3 * length - len(bonds)))
-    return padded.reshape(length // COUNTED_ROWS if serial else 1, 3, -1)
+    return padded.reshape(backend.steps(length // COUNTED_ROWS), 3, -1)
 
 
 @functools.lru_cache(maxsize=8)
-def _lay_out(graph: Graph, serial: bool) -> tuple[Tables, np.ndarray]:
+def _lay_out(graph: Graph, backend: Backend) -> tuple[Tables, np.ndarray]:
     """Return the tables, and the edge behind each neighbour (−1 for none)."""
     group = colour(graph) * (MAX_DEGREE + 1) + graph.degrees
-    size = _SERIAL_ROWS if serial else accelerator_rows(group)
+    size = backend.block_rows(group, _NARROW)
     site, slot = cut_into_blocks(group, size)
     owner, other = graph.edges.T.ravel(), graph.edges.T[::-1].ravel()
     index = slot[owner] // size, rank_within(owner), slot[owner] % size
@@ -78,7 +85,7 @@ def _lay_out(graph: Graph, serial: bool) -> tuple[Tables, np.ndarray]:
     edge = np.full(neighbour.shape, -1, np.int32)
     edge[index] = np.tile(np.arange(len(graph.edges)), 2)
     degree = np.append(graph.degrees, 0)[site[:, 0]].astype(np.int32)
-    ends = np.stack([_in_steps(slot[end], site.size, serial) for end in graph.edges.T], axis=2)
+    ends = np.stack([_in_steps(slot[end], site.size, backend) for end in graph.edges.T], axis=2)
     bonds = np.int32(len(graph.edges))
     return Tables(
         site,
@@ -92,16 +99,45 @@ def _lay_out(graph: Graph, serial: bool) -> tuple[Tables, np.ndarray]:
 
 
 @kernel_class
-class Packed(Kernel):
+class Packed(SpinKernel):
     """The chains may be different instances, but they share one ladder."""
 
+    name = "packed"
+    needs = (
+        f"couplings of one size, no fields, at most {MAX_DEGREE} neighbours to a site "
+        "and no cluster moves"
+    )
+    bytes_per_spin, chains_per_lane = 1 / 8, CHAINS
+
     @classmethod
-    def build(cls, graph: Graph, couplings: Any, fields: Any, spec: Spec) -> Self:
-        """`couplings` has the shape (chain, edge)."""
-        tables, edge = _lay_out(graph, spec.serial)
-        signs = to_words(couplings < 0)
+    def accepts(cls, job: Job) -> bool:
+        is_sparse = job.graph.degrees.max() <= MAX_DEGREE
+        return super().accepts(job) and is_sparse and job.has_only_signs
+
+    @classmethod
+    def cost(cls, job: Job) -> float:
+        chains, shares_bits = cls.tiling(job)
+        fill = job.instances * job.runs / chains.size * (_SHARING_GAIN if shares_bits else 1)
+        return min(Sparse.cost(job), 1.0) * (_EVEN_AT_FILL / fill)
+
+    @classmethod
+    def tiling(cls, job: Job) -> Tiling:
+        """Chains share words, so the cut depends on the batch alone, and not on the workers."""
+        instances, runs = job.instances, job.runs
+        if not job.one_ladder:
+            return Tiling(cut(instances, runs, CHAINS))
+        tiles, across = cut(1, instances * runs, CHAINS), cut(runs, instances, CHAINS)
+        if job.may_share_bits and instances > 1 and len(across) < _SHARING_GAIN * len(tiles):
+            run, instance = np.divmod(across, instances)
+            return Tiling(np.where(across < 0, -1, instance * runs + run), shares_bits=True)
+        return Tiling(tiles)
+
+    @classmethod
+    def build(cls, job: Job, instances: np.ndarray, spec: Spec) -> Self:
+        tables, edge = _lay_out(job.graph, spec.backend)
+        signs = to_words(job.couplings[instances] < 0)
         weights = Weights(
-            np.append(signs, np.uint32(0))[edge], _in_steps(signs, tables.site.size, spec.serial)
+            np.append(signs, np.uint32(0))[edge], _in_steps(signs, tables.site.size, spec.backend)
         )
         return cls(tables, weights, spec)
 
@@ -113,11 +149,11 @@ class Packed(Kernel):
         spare = self.lanes - self.spec.rungs
         return namespace(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)])
 
-    def pack(self, spins: Any) -> Any:
+    def pack(self, spins: States) -> Storage:
         words = namespace(spins).pad(self.pad_rungs(to_words(spins < 0).T), ((0, 1), (0, 0)))
         return words[self.tables.site].ravel()
 
-    def spins_at(self, storage: Any, rung: Any) -> Any:
+    def states_at(self, storage: Storage, rung: Array) -> States:
         return to_spins(self.read(storage, rung), BIT[:, None, None])
 
     def mask_lanes(self, mask: jax.Array) -> jax.Array:
@@ -131,7 +167,7 @@ class Packed(Kernel):
         count = np.arange(self.tables.neighbour.shape[1] + 1, dtype=np.float32)
         aligned = count[:, None, None] - 2 * count[:, None]
         chance = flip_probability(self.spec.update, aligned * self.pad_rungs(beta[0]))
-        if self.spec.shared:
+        if self.spec.shares_bits:
             return (jnp.minimum(chance, 1) * 2.0**31).astype(jnp.uint32)[:, None]
         scaled = jnp.minimum(chance, 1) * 2**_DIGITS
         head = jnp.minimum(jnp.floor(scaled), 2**_DIGITS - 1)
@@ -140,21 +176,20 @@ class Packed(Kernel):
         rest = ((scaled - head) * 2.0**31).astype(jnp.uint32)
         return jnp.concatenate([digits, rest[:, None]], axis=1)
 
-    def sweep(
-        self, old: jax.Array, rates: jax.Array, seeds: Seeds
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        tables, serial = self.tables, self.spec.serial
+    def sweep(self, old: jax.Array, rates: jax.Array, draw: Draw) -> Swept:
+        tables = self.tables
         # Each draw for a word takes the seed of another of its 32 replicas.
         first, second = stage(
-            serial, lambda: [self.pad_rungs(s[: _DIGITS + _TIE_ROUNDS]) for s in seeds]
+            lambda: [self.pad_rungs(s[: _DIGITS + _TIE_ROUNDS]) for s in draw.seeds]
         )
 
         flat_rates, size = rates.ravel(), rates.size // len(rates)
 
         def update(block: jax.Array, storage: jax.Array) -> jax.Array:
-            thresholds = stage(serial, lambda: part(flat_rates, row(tables.degree, block), size))
+            thresholds = stage(lambda: part(flat_rates, row(tables.degree, block), size))
             thresholds = thresholds.reshape(rates.shape[1:])
 
+            @staged
             def decide() -> jax.Array:
                 spins = row(storage.reshape(len(tables.site), -1, self.lanes), block)
                 broken = [
@@ -167,14 +202,14 @@ class Packed(Kernel):
                 flip = self._accepted(
                     binary_sum(broken),
                     thresholds,
-                    lambda draw: random_bits(self.spec.rng, (first[draw], second[draw]), code),
+                    lambda n: random_bits(self.spec.rng, (first[n], second[n]), code),
                 )
                 return jnp.where(code != 0, spins ^ flip, spins)
 
-            return set_part(serial, storage, block, stage(serial, decide))
+            return set_part(storage, block, decide())
 
         new = loop(1, len(tables.site), update, old)
-        return new, *self._measure(old, new)
+        return Swept(new, *self._measure(old, new))
 
     @staticmethod
     def _accepted(
@@ -204,11 +239,11 @@ class Packed(Kernel):
 
     def _measure(self, old: jax.Array, new: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the energies and flip counts, without unpacking any word."""
-        ends, serial = self.tables.ends, self.spec.serial
+        ends = self.tables.ends
         width = ends.shape[-1] * self.lanes
-        changed = stage(serial, lambda: old ^ new)
+        changed = stage(lambda: old ^ new)
         spare = jnp.zeros(len(ends) * width - len(old), jnp.uint32)
-        changed = stage(serial, lambda: jnp.concatenate([changed, spare]))
+        changed = stage(lambda: jnp.concatenate([changed, spare]))
 
         def add_step(step: jax.Array, counts: jax.Array) -> jax.Array:
             def broken(k: int) -> jax.Array:
@@ -216,14 +251,14 @@ class Packed(Kernel):
                 first, second = (rows(spins, entry(ends, step, k, end)) for end in (0, 1))
                 return first ^ second ^ entry(self.weights.bond, step, k)[:, None]
 
-            bonds = [stage(serial, functools.partial(broken, k)).ravel() for k in range(3)]
+            bonds = [stage(functools.partial(broken, k)).ravel() for k in range(3)]
             lists = [
-                stage(serial, lambda: binary_sum(bonds)[0]),
-                stage(serial, lambda: binary_sum(bonds)[1]),
-                stage(serial, lambda: part(changed, step, width)),
+                stage(lambda: binary_sum(bonds)[0]),
+                stage(lambda: binary_sum(bonds)[1]),
+                stage(lambda: part(changed, step, width)),
             ]
-            found = count_bits(serial, lists, self.lanes)
-            return stage(serial, lambda: counts + found)
+            found = count_bits(lists, self.lanes)
+            return stage(lambda: counts + found)
 
         counts = loop(0, len(ends), add_step, jnp.zeros(CHAINS * 3 * self.lanes, jnp.uint32))
         counts = counts.reshape(CHAINS, 3, self.lanes)[..., : self.spec.rungs].astype(jnp.int32)

@@ -4,7 +4,7 @@ A set bit is a negative spin or coupling, so the popcount of their XOR counts th
 terms of a field.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,19 @@ import numpy as np
 from jax import lax
 
 from jaxpt._checks import namespace
-from jaxpt.kernels._base import Kernel, Spec, kernel_class, round_up, total
-from jaxpt.kernels._bits import Seeds
+from jaxpt._types import Array, States, Storage, Tree
+from jaxpt.kernels._backend import round_up
+from jaxpt.kernels._base import Draw, Job, Spec, Swept, kernel_class
 from jaxpt.kernels._bitslice import to_spins, to_words
 from jaxpt.kernels._dense import sites_in_order, square
-from jaxpt.kernels._native import entry, loop, part, row, set_part, stage
-from jaxpt.problems._graph import Graph
+from jaxpt.kernels._lanes import SpinKernel, total
+from jaxpt.kernels._metropolis import is_flipped
+from jaxpt.kernels._native import entry, loop, part, row, set_part, stage, staged
 
 # One word holds two counts, each in 16 bits, and energies must be exact in int32.
-MAX_SITES = 2**15
+_MAX_SITES = 2**15
 _WORDS_PER_STEP = 8
+_EVEN_AT_SITES = 48
 
 
 def _count(words: jax.Array) -> jax.Array:
@@ -29,11 +32,29 @@ def _count(words: jax.Array) -> jax.Array:
 
 
 @kernel_class
-class Popcount(Kernel):
+class Popcount(SpinKernel):
     """`weights` holds the signs of the couplings as (word, other word, site in word)."""
 
+    name = "popcount"
+    needs = (
+        f"all pairs coupled with one size, no fields, under {_MAX_SITES:,} sites "
+        "and no cluster moves"
+    )
+    bytes_per_spin, fewest_fast_lanes = 1 / 8, 64
+
     @classmethod
-    def build(cls, graph: Graph, couplings: Any, fields: Any, spec: Spec) -> Self:
+    def accepts(cls, job: Job) -> bool:
+        is_complete = job.graph.density == 1 and job.graph.sites < _MAX_SITES
+        return super().accepts(job) and is_complete and job.has_only_signs
+
+    @classmethod
+    def cost(cls, job: Job) -> float:
+        # An accelerator multiplies matrices faster than it runs a long loop.
+        return _EVEN_AT_SITES / job.graph.sites if job.backend.is_native else np.inf
+
+    @classmethod
+    def build(cls, job: Job, instances: np.ndarray, spec: Spec) -> Self:
+        graph, couplings = job.graph, job.couplings[instances[0]]
         size = round_up(max(graph.sites, 1), 32 * _WORDS_PER_STEP)
         negative = square(graph, couplings < 0, size)
         words = np.packbits(negative, axis=1, bitorder="little").view("<u4")
@@ -44,24 +65,22 @@ class Popcount(Kernel):
     def block_rows(self) -> int:
         return _WORDS_PER_STEP
 
-    def pack(self, spins: Any) -> Any:
+    def pack(self, spins: States) -> Storage:
         negative = self.to_lanes(spins).T < 0
         spare = self.tables.code.size - len(negative)
         padded = namespace(spins).pad(negative, ((0, spare), (0, 0)))
         return to_words(padded.reshape(-1, 32, self.lanes).swapaxes(0, 1)).ravel()
 
-    def read(self, storage: Any, lane: Any) -> Any:
+    def read(self, storage: Storage, lane: Array) -> Array:
         slot = self.tables.slot
         words = storage.reshape(-1, self.lanes)[slot >> 5, lane[..., None]]
         return to_spins(words, (slot & 31).astype(np.uint32))
 
-    def sweep(
-        self, storage: jax.Array, beta: jax.Array, seeds: Seeds
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        serial, sites = self.spec.serial, len(self.tables.slot)
-        seeds = stage(serial, lambda: self.seed_lanes(seeds))
+    def sweep(self, storage: jax.Array, beta: jax.Array, draw: Draw) -> Swept:
+        sites = len(self.tables.slot)
+        seeds = self.seed_lanes(draw.seeds)
 
-        def update(word: jax.Array, carry: Any) -> Any:
+        def update(word: jax.Array, carry: Tree) -> Tree:
             words, energy, flips = carry
             outside = self._count_outside(words, word)
 
@@ -71,12 +90,15 @@ class Popcount(Kernel):
                 inside = _count((spins ^ entry(self.weights, word, word, site)) & ~bit)
                 field = sites - 1 - 2 * ((counts >> 16) + (counts & 0xFFFF) + inside)
                 aligned = jnp.where(spins & bit != 0, -field, field)
-                flip = self.flips(aligned, beta, seeds, entry(self.tables.code, word, site))
+                flip = is_flipped(
+                    self.spec, aligned, beta, seeds, entry(self.tables.code, word, site)
+                )
                 return jnp.where(flip, spins ^ bit, spins)
 
-            old = stage(serial, lambda: part(words, word, self.lanes))
+            old = stage(lambda: part(words, word, self.lanes))
             new = loop(0, jnp.minimum(32, sites - 32 * word), visit, old)
 
+            @staged
             def add_earlier_bonds() -> jax.Array:
                 bit = lax.iota(jnp.uint32, 32)[:, None]
                 site = 32 * word + bit.astype(jnp.int32)
@@ -86,13 +108,13 @@ class Popcount(Kernel):
                 aligned = jnp.where((new >> bit) & 1 != 0, -field, field)
                 return energy - jnp.where(site < sites, aligned, 0)
 
-            flips = stage(serial, lambda: flips + _count(new ^ old))
-            return set_part(serial, words, word, new), stage(serial, add_earlier_bonds), flips
+            flips = stage(lambda: flips + _count(new ^ old))
+            return set_part(words, word, new), add_earlier_bonds(), flips
 
         zeros = jnp.zeros((32, self.lanes), jnp.int32)
         start = storage, zeros, zeros[0]
         words, energy, flips = loop(0, -(-sites // 32), update, start)
-        return words, self.from_lanes(energy), self.from_lanes(flips)
+        return Swept(words, self.from_lanes(energy), self.from_lanes(flips))
 
     def _count_outside(self, words: jax.Array, word: jax.Array) -> jax.Array:
         """Count other words' negative terms: earlier ones in the high half, later in the low."""
@@ -105,7 +127,7 @@ class Popcount(Kernel):
                 )
 
             others = [step * _WORDS_PER_STEP + k for k in range(_WORDS_PER_STEP)]
-            return stage(self.spec.serial, lambda: total([counts, *map(term, others)]))
+            return stage(lambda: total([counts, *map(term, others)]))
 
         steps = len(self.weights) // _WORDS_PER_STEP
         return loop(0, steps, add, jnp.zeros((32, self.lanes), jnp.int32))

@@ -5,32 +5,39 @@ already updated and then the rest. The first part gives each bond's final energy
 """
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpt._checks import namespace
-from jaxpt.kernels._base import Kernel, Spec, kernel_class, round_up, total
-from jaxpt.kernels._bits import Seeds, site_codes
-from jaxpt.kernels._colouring import accelerator_rows, colour, cut_into_blocks, rank_within
-from jaxpt.kernels._native import entry, loop, part, row, rows, set_part, stage
+from jaxpt._types import Array, States, Storage, Tree
+from jaxpt.kernels._backend import Backend, round_up
+from jaxpt.kernels._base import Draw, Job, Spec, Swept, kernel_class
+from jaxpt.kernels._bits import site_codes
+from jaxpt.kernels._colouring import colour, cut_into_blocks, rank_within
+from jaxpt.kernels._lanes import SpinKernel, total
+from jaxpt.kernels._metropolis import is_flipped
+from jaxpt.kernels._native import entry, loop, part, row, rows, set_part, stage, staged
 from jaxpt.problems._graph import Graph
 
-_SERIAL_ROWS = 4
+_NARROW = 4
 _STEP_WIDTHS = (4, 6, 8, 12)
 _STEP_OVERHEAD = 2  # in neighbours
+# The densities at which a CPU sweeps as fast with the dense kernel, in float32 and in int16.
+_EVEN_AT, _EVEN_AT_INT16 = 0.4, 0.6
 
 
 class Tables(NamedTuple):
-    site: Any  # (block, row)
-    slot: Any  # (site,)
-    code: Any  # (block, row)
-    neighbour: Any  # (step, width, row): slots
-    steps: Any  # (2 × block + 1,): where each block's earlier and later neighbours start
-    blocks: Any  # (): how many blocks are in use
-    has_fields: Any  # ()
+    site: Array  # (block, row)
+    slot: Array  # (site,)
+    code: Array  # (block, row)
+    neighbour: Array  # (step, width, row): slots
+    steps: Array  # (2 × block + 1,): where each block's earlier and later neighbours start
+    blocks: np.int32  # how many blocks are in use
+    has_fields: np.bool_
+    cluster_every: np.uint32 = np.uint32(0)
 
 
 def _grow(array: np.ndarray, fill: int) -> np.ndarray:
@@ -41,7 +48,7 @@ def _grow(array: np.ndarray, fill: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=8)
-def _lay_out(graph: Graph, with_fields: bool, serial: bool) -> tuple[Tables, np.ndarray]:
+def _lay_out(graph: Graph, with_fields: bool, backend: Backend) -> tuple[Tables, np.ndarray]:
     """Return the tables, and which of (couplings, fields, 0) weighs each neighbour."""
     sites, edges = graph.sites, len(graph.edges)
     colours = colour(graph)
@@ -55,12 +62,12 @@ def _lay_out(graph: Graph, with_fields: bool, serial: bool) -> tuple[Tables, np.
     width = min(_STEP_WIDTHS, key=lambda w: (-(-counts // w)).sum() * (w + _STEP_OVERHEAD))
     needed = -(-counts // width)
 
-    size = _SERIAL_ROWS if serial else accelerator_rows(colours)
+    size = backend.block_rows(colours, _NARROW)
     while True:
         site, slot = cut_into_blocks(colours, size, needed[:, 0], needed[:, 1])
         steps = np.vstack([needed, [0, 0]])[site].max(axis=1).ravel()
         # A hub pads every site of its block, so wide blocks may not suit the graph.
-        if size <= _SERIAL_ROWS or steps.sum() * size <= 4 * needed.sum():
+        if size <= _NARROW or steps.sum() * size <= 4 * needed.sum():
             break
         size //= 2
     starts = np.concatenate([[0], np.cumsum(steps)])
@@ -87,52 +94,62 @@ def _lay_out(graph: Graph, with_fields: bool, serial: bool) -> tuple[Tables, np.
 
 
 @kernel_class
-class Sparse(Kernel):
+class Sparse(SpinKernel):
     """Spins are int8. Fields are summed in the type of the couplings, int16 or float32."""
 
+    name, needs = "sparse", "nothing"
+    bytes_per_spin, fewest_fast_lanes = 1, 128
+
     @classmethod
-    def build(cls, graph: Graph, couplings: Any, fields: Any, spec: Spec) -> Self:
+    def cost(cls, job: Job) -> float:
+        even_at = _EVEN_AT_INT16 if job.couplings.dtype == np.int16 else _EVEN_AT
+        # Free spins are not quite free to sweep.
+        return max(job.graph.density, 1e-12) / even_at
+
+    @classmethod
+    def build(cls, job: Job, instances: np.ndarray, spec: Spec) -> Self:
+        graph, (couplings, fields) = job.graph, job.terms(instances[0])
         xp = namespace(couplings, fields)
-        tables, source = _lay_out(graph, fields is not None, spec.serial)
+        tables, source = _lay_out(graph, fields is not None, spec.backend)
         parts = [couplings, *([] if fields is None else [fields]), xp.zeros(1, couplings.dtype)]
+        tables = tables._replace(cluster_every=np.uint32(job.cluster_every or 0))
         return cls(tables, xp.concatenate(parts)[source], spec)
 
-    def pack(self, spins: Any) -> Any:
+    def pack(self, spins: States) -> Storage:
         xp = namespace(spins, self.tables)
         by_site = xp.concatenate([self.to_lanes(spins).T, np.ones((1, self.lanes), np.int8)])
         return by_site[self.tables.site].ravel()
 
-    def sweep(
-        self, storage: jax.Array, beta: jax.Array, seeds: Seeds
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        tables, serial = self.tables, self.spec.serial
+    def sweep(self, storage: jax.Array, beta: jax.Array, draw: Draw) -> Swept:
+        tables = self.tables
         shape = tables.code.shape[1], self.lanes
         width = shape[0] * shape[1]
-        seeds = stage(serial, lambda: self.seed_lanes(seeds))
+        seeds = self.seed_lanes(draw.seeds)
         wide = jnp.int32 if self.weights.dtype == jnp.int16 else jnp.float32
 
-        def update(block: jax.Array, carry: Any) -> Any:
+        def update(block: jax.Array, carry: Tree) -> Tree:
             storage, bonds, flips = carry
             earlier = self.add_fields(jnp.zeros(shape, self.weights.dtype), storage, 2 * block)
             field = self.add_fields(earlier, storage, 2 * block + 1)
 
-            before = stage(serial, lambda: part(storage, block, width))
+            before = stage(lambda: part(storage, block, width))
 
+            @staged
             def decide() -> jax.Array:
                 old = before.reshape(shape)
                 code = row(tables.code, block)[:, None]
-                flip = self.flips(jnp.where(old > 0, field, -field), beta, seeds, code)
+                flip = is_flipped(self.spec, jnp.where(old > 0, field, -field), beta, seeds, code)
                 return jnp.where(flip, -old, old)
 
-            new = stage(serial, decide).ravel()
+            new = decide().ravel()
             felt = earlier.ravel()
-            bonds = stage(serial, lambda: bonds + (new * felt).astype(wide))
-            flips = stage(serial, lambda: flips + (new != before))
-            return set_part(serial, storage, block, new), bonds, flips
+            bonds = stage(lambda: bonds + (new * felt).astype(wide))
+            flips = stage(lambda: flips + (new != before))
+            return set_part(storage, block, new), bonds, flips
 
         start = storage, jnp.zeros(width, wide), jnp.zeros(width, jnp.int32)
         storage, bonds, flips = loop(1, tables.blocks, update, start)
-        return storage, -self.from_lanes(bonds), self.from_lanes(flips)
+        return Swept(storage, -self.from_lanes(bonds), self.from_lanes(flips))
 
     def add_fields(
         self, field: jax.Array, storage: jax.Array, half: jax.Array, halves: int = 1
@@ -140,16 +157,14 @@ class Sparse(Kernel):
         """Add the field on one block from its earlier neighbours, its later ones, or both."""
         neighbour = self.tables.neighbour
 
+        @staged
         def add(step: jax.Array, field: jax.Array) -> jax.Array:
-            def gather() -> jax.Array:
-                spins = storage.reshape(-1, self.lanes)
-                terms = [
-                    entry(self.weights, step, k)[:, None] * rows(spins, entry(neighbour, step, k))
-                    for k in range(neighbour.shape[1])
-                ]
-                return field + total(terms)
-
-            return stage(self.spec.serial, gather)
+            spins = storage.reshape(-1, self.lanes)
+            terms = [
+                entry(self.weights, step, k)[:, None] * rows(spins, entry(neighbour, step, k))
+                for k in range(neighbour.shape[1])
+            ]
+            return field + total(terms)
 
         first, last = row(self.tables.steps, half), row(self.tables.steps, half + halves)
         return loop(first, last, add, field)

@@ -1,8 +1,7 @@
 """The benchmark classes by name, for the command line and for studies."""
 
-from typing import Any
-
 from jaxpt._checks import one_of, whole_number
+from jaxpt._types import Key
 from jaxpt.problems._ensembles import lattice, sk, wishart
 from jaxpt.problems._problem import Problem
 
@@ -30,7 +29,7 @@ def lattice_shape(name: str, sites: int) -> tuple[int, ...] | None:
     return (side,) * dimensions
 
 
-def generate(key: Any, name: str, sites: int, instances: int | None = None) -> Problem:
+def generate(key: Key, name: str, sites: int, instances: int | None = None) -> Problem:
     disorder = name.partition("-")[2]
     if shape := lattice_shape(name, sites):
         return lattice(key, shape, disorder, instances)

@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxpt._checks import one_of, positive_number, require_memory, whole_number
 from jaxpt._keys import generator
+from jaxpt._types import Key
 from jaxpt.problems._constructors import Terms, assemble, stack, summed_terms
 from jaxpt.problems._graph import complete_graph
 from jaxpt.problems._problem import Problem
@@ -21,7 +21,7 @@ _DISORDERS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
 
 
 def lattice(
-    key: Any, shape: Sequence[int], disorder: str = "bimodal", instances: int | None = None
+    key: Key, shape: Sequence[int], disorder: str = "bimodal", instances: int | None = None
 ) -> Problem:
     """Return a periodic hypercubic lattice with sites in row-major order.
 
@@ -45,7 +45,7 @@ def lattice(
 
 
 def sk(
-    key: Any, n: int, disorder: str = "bimodal", scale: float = 1.0, instances: int | None = None
+    key: Key, n: int, disorder: str = "bimodal", scale: float = 1.0, instances: int | None = None
 ) -> Problem:
     """Return a Sherrington–Kirkpatrick model: all pairs coupled, with no 1/√n factor.
 
@@ -62,7 +62,7 @@ def sk(
     return _batch(key, "sk", instance, instances)
 
 
-def wishart(key: Any, n: int, alpha: float = 0.75, instances: int | None = None) -> Problem:
+def wishart(key: Key, n: int, alpha: float = 0.75, instances: int | None = None) -> Problem:
     """Return a planted Wishart problem (Hamze et al., arXiv:1906.00275).
 
     J = −WWᵀ/n without its diagonal, where the round(alpha·n) Gaussian columns of W are
@@ -93,7 +93,7 @@ def _check_size(pairs: int, instances: int | None) -> None:
 
 
 def _batch(
-    key: Any, name: str, instance: Callable[[np.random.Generator], Problem], instances: int | None
+    key: Key, name: str, instance: Callable[[np.random.Generator], Problem], instances: int | None
 ) -> Problem:
     if instances is None:
         return instance(generator(key, name, 0))

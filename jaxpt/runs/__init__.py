@@ -1,1 +1,31 @@
-"""Private. The host side: tiles, devices, the chunk loop, checkpoints and datasets."""
+"""Private. A simulation in time: the chunk loop, tuning, checkpoints and datasets."""
+
+from jaxpt.runs._adapt import METHODS, Plan, adapt, make_plan
+from jaxpt.runs._dataset import Variables, labelled, measurements, start_and_goal
+from jaxpt.runs._loop import Loop, progress_bar
+from jaxpt.runs._options import Options, ladder_for, target_energies
+from jaxpt.runs._sample import sample
+from jaxpt.runs._simulation import Simulation
+from jaxpt.runs._sizing import runs_to_fill
+from jaxpt.runs._tune import FlowWarning, tune
+
+__all__ = [
+    "METHODS",
+    "FlowWarning",
+    "Loop",
+    "Options",
+    "Plan",
+    "Simulation",
+    "Variables",
+    "adapt",
+    "labelled",
+    "ladder_for",
+    "make_plan",
+    "measurements",
+    "progress_bar",
+    "runs_to_fill",
+    "sample",
+    "start_and_goal",
+    "target_energies",
+    "tune",
+]

@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._checks import positive_number
+from jaxpt.engine import agree, is_writer
 from jaxpt.io._atomic import PathLike, check_writable, remove_leftovers
 from jaxpt.io._netcdf import load, save
 from jaxpt.runs._dataset import digest, identity, labelled, run_variables
-from jaxpt.runs._devices import agree, is_writer
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._traces import Traces
@@ -57,7 +57,7 @@ class Checkpoint:
     ) -> None:
         """Save the state. Spooled traces move into the file only in the `final` one."""
         start = time.perf_counter()
-        state = _named((simulation.engine.get_state(), simulation.ledger))
+        state = _named(simulation.save())
         embedded = final or not traces.spooled
         variables = run_variables(simulation, traces.arrays() if embedded and is_writer() else {})
         failure = None
@@ -132,7 +132,7 @@ class Checkpoint:
         self, stored: xr.Dataset, simulation: Simulation, traces: Traces, until: int
     ) -> None:
         position, segment_start, count, embedded = stored.attrs[f"{_PREFIX}counters"].tolist()
-        fresh = simulation.engine.get_state(), simulation.ledger
+        fresh = simulation.save()
         names = list(_named(fresh))
         source: dict[str, Any]
         if embedded:
@@ -153,9 +153,8 @@ class Checkpoint:
                 f"it already holds {stored.attrs['sweeps']} sweeps, more than asked for"
             )
         arrays = [stored[name].values for name in names]
-        state, simulation.ledger = jax.tree.unflatten(jax.tree.structure(fresh), arrays)
-        simulation.engine.set_state(state)
-        simulation.position, simulation.segment_start = position, segment_start
+        state, ledger = jax.tree.unflatten(jax.tree.structure(fresh), arrays)
+        simulation.restore(state, ledger, position, segment_start)
         simulation.seconds = stored.attrs["seconds"]
 
 

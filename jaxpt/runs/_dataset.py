@@ -16,7 +16,7 @@ from jaxpt.io._labels import describe
 from jaxpt.io._netcdf import FORMAT_VERSION
 from jaxpt.problems._problem import fingerprint, to_energy
 from jaxpt.runs._simulation import Simulation
-from jaxpt.runs._totals import Statistics, ratio
+from jaxpt.runs._totals import ratio
 
 # Each name's dimensions, and its values with a leading instance axis.
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
@@ -34,9 +34,7 @@ def site_labels(labels: Sequence[Hashable]) -> np.ndarray:
     return np.fromiter(labels, object, len(labels))
 
 
-def labelled(
-    simulation: Simulation, variables: dict[str, Any], attrs: dict[str, Any]
-) -> xr.Dataset:
+def labelled(simulation: Simulation, variables: Variables, attrs: dict[str, Any]) -> xr.Dataset:
     """Return a dataset of `variables`, each given as (dims, values) with a leading instance."""
     problem = simulation.problem
     arrays = {
@@ -60,13 +58,7 @@ def labelled(
         "problem_kind": problem.kind,
         "sites": problem.sites,
         "instances": simulation.shape[0],
-        "kernel_used": simulation.engine.kernel_name,
-        "shared_bits": int(simulation.engine.shares_bits),
-        "sweeps": max(simulation.position - simulation.options.burn_in, 0),
-        "total_sweeps": simulation.total_sweeps(),
-        "seconds": simulation.seconds,
-        "compile_seconds": simulation.engine.compile_seconds,
-        "device": str(simulation.engine.devices),
+        **simulation.attrs(),
         "jaxpt_version": __version__,
         "jax_version": jax.__version__,
         "numpy_version": np.__version__,
@@ -100,9 +92,9 @@ def start_and_goal(target: Any, initial_state: Any) -> dict[str, Any]:
     return attrs
 
 
-def measurements(simulation: Simulation, statistics: Statistics) -> dict[str, Any]:
+def measurements(simulation: Simulation) -> Variables:
     """Return the averages of each run."""
-    scaled, by_run = simulation.scaled, simulation.by_run
+    statistics, scaled, by_run = simulation.statistics(), simulation.scaled, simulation.by_run
     beta = (scaled.unit[:, None] / simulation.ladder)[:, None]
     mean = np.where(statistics.sweeps > 0, statistics.mean, np.nan)
     offered = statistics.sweeps * float(simulation.batch.sites)
@@ -114,27 +106,27 @@ def measurements(simulation: Simulation, statistics: Statistics) -> dict[str, An
         "flow": by_run(ratio(statistics.up, statistics.up + statistics.down)),
     }
     swaps = ratio(statistics.accepted, statistics.attempted)[:, :-1]
-    return {name: (("run", "rung"), values) for name, values in by_rung.items()} | {
+    return {
+        **{name: (("run", "rung"), values) for name, values in by_rung.items()},
         "swap_acceptance": (("run", "pair"), by_run(swaps)),
         "round_trips": (("run",), by_run(statistics.arrived[:, 0])),
     }
 
 
-def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> dict[str, Any]:
-    statistics, found, _ = simulation.snapshot()
+def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Variables:
     batch, by_run = simulation.batch, simulation.by_run
-    state = by_run(found.state[:, : batch.sites])
+    sweep, state = simulation.best()
     objective = batch.objective(state)
-    variables = {
+    variables: Variables = {
         "best_energy": (("run",), to_energy(batch, objective)),
         "best_objective": (("run",), objective),
-        "best_sweep": (("run",), by_run(found.sweep)),
+        "best_sweep": (("run",), sweep),
         "best_state": (("run", "site"), state),
         "energy_tolerance": ((), simulation.tolerance),
-        **measurements(simulation, statistics),
+        **measurements(simulation),
     }
     if simulation.target is not None:
-        variables["measured_sweeps"] = ("run",), by_run(statistics.sweeps[:, 0])
+        variables["measured_sweeps"] = ("run",), by_run(simulation.statistics().sweeps[:, 0])
     for name, trace in traces.items():
         dims = ("run", "sweep", "rung", "site")[: trace.ndim]
         variables[name] = dims, by_run(np.moveaxis(trace, 0, 1))
@@ -144,7 +136,7 @@ def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> dict
 def warn_if_unresolved(simulation: Simulation) -> None:
     """Warn if float32 energies are too coarse for the coldest rung."""
     scaled = simulation.scaled
-    size = simulation.by_run(np.abs(simulation.snapshot().statistics.mean)).max(axis=(1, 2))
+    size = simulation.by_run(np.abs(simulation.statistics().mean)).max(axis=(1, 2))
     step = np.where(scaled.is_integer & (size < 2**24), 0, size * 2.0**-24 * scaled.unit)
     coldest = np.broadcast_to(simulation.ladder[..., 0], step.shape)
     if (coarse := step > 0.05 * coldest).any():

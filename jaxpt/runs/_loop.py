@@ -8,10 +8,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxpt._checks import positive_number
-from jaxpt.runs._devices import agree, is_writer
+from jaxpt._types import Records
+from jaxpt.engine import agree, is_writer
 from jaxpt.runs._signals import INSIST_SECONDS, Signals
 from jaxpt.runs._simulation import Simulation
 
@@ -84,11 +83,11 @@ class Loop(contextlib.ExitStack):
         self,
         simulation: Simulation,
         until: float,
-        after_chunk: Callable[[dict[str, np.ndarray]], None] = lambda traces: None,
+        after_chunk: Callable[[Records], None] = lambda traces: None,
         finished: Callable[[], bool] = lambda: False,
     ) -> bool:
         """Advance to sweep `until`, and say whether it got there. One sweep is always done."""
-        simulation.engine.compile()
+        simulation.compile()
         sweep_seconds = self._pace[1] if self._pace[0] is simulation else math.inf
         while simulation.position < until and simulation.live.any() and not finished():
             if self.stopped and simulation.position > 0:

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpt._checks import finite_array, ladder_array, one_of, whole_number
-from jaxpt.kernels._acceptance import UPDATES
+from jaxpt._types import Ladder, PerInstance, Temperatures
 from jaxpt.kernels._bits import RNGS
-from jaxpt.kernels._choice import KERNELS
+from jaxpt.kernels._choice import kernel_names
+from jaxpt.kernels._metropolis import UPDATES
 from jaxpt.problems._problem import Problem, batch_size, to_energy
-from jaxpt.tempering._chunk import TRACES
 from jaxpt.tempering._exchange import SWAPS
+from jaxpt.tempering._observers import TRACES
 
 
 @dataclasses.dataclass
@@ -38,14 +40,12 @@ class Options:
         self.thin = _interval("thin", self.thin)
         one_of("swap", self.swap, SWAPS)
         one_of("update", self.update, UPDATES)
-        one_of("kernel", self.kernel, ("auto", *KERNELS))
+        one_of("kernel", self.kernel, ("auto", *kernel_names()))
         one_of("rng", self.rng, RNGS)
         names = (self.record,) if isinstance(self.record, str) else self.record or ()
         self.record = tuple(sorted({one_of("each name in record", n, TRACES) for n in names}))
         if self.cluster_every is not None:
             self.cluster_every = _interval("cluster_every", self.cluster_every)
-            if self.kernel not in ("auto", "sparse"):
-                raise ValueError(f'cluster moves need the sparse kernel, not "{self.kernel}"')
         if self.pairs_runs and self.runs % 2:
             raise ValueError(
                 f"cluster moves and overlaps pair the runs, so runs must be even, not {self.runs}"
@@ -70,7 +70,7 @@ def _interval(name: str, value: Any) -> int:
     return number
 
 
-def ladder_for(problem: Problem, temperatures: Any) -> np.ndarray:
+def ladder_for(problem: Problem, temperatures: Temperatures | xr.Dataset) -> Ladder:
     """Return one ladder (rung,), or one for each instance of a batch (instance, rung)."""
     if isinstance(temperatures, xr.Dataset):
         temperatures = temperatures["temperature"]
@@ -86,7 +86,7 @@ def ladder_for(problem: Problem, temperatures: Any) -> np.ndarray:
     return ladder
 
 
-def target_energies(batch: Problem, target: Any) -> np.ndarray | None:
+def target_energies(batch: Problem, target: ArrayLike | None) -> PerInstance | None:
     """Convert a target in the user's terms into an energy for each instance."""
     if target is None:
         return None

@@ -1,13 +1,14 @@
 """`jaxpt.sample`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpt._checks import whole_number
 from jaxpt._keys import key_words
+from jaxpt._types import Key, Temperatures
 from jaxpt.io._atomic import PathLike
 from jaxpt.problems._problem import Problem, as_batch, batch_size
 from jaxpt.runs._checkpoint import Checkpoint
@@ -19,9 +20,9 @@ from jaxpt.runs._traces import Traces
 
 
 def sample(
-    key: Any,
+    key: Key,
     problem: Problem,
-    temperatures: Any,
+    temperatures: Temperatures | xr.Dataset,
     sweeps: int = 1000,
     runs: int = 1,
     burn_in: int = 0,
@@ -32,8 +33,8 @@ def sample(
     swap_every: int = 1,
     update: str = "metropolis",
     cluster_every: int | None = None,
-    initial_state: Any = None,
-    target: Any = None,
+    initial_state: ArrayLike | None = None,
+    target: ArrayLike | None = None,
     time_limit: float | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float | None = None,

@@ -1,21 +1,23 @@
 """A batch of chains as the host sees it: how far it has got, and what it has measured."""
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxpt._checks import spin_array
-from jaxpt._keys import derive, generator, key_words
+from jaxpt._keys import derive, key_words
+from jaxpt._types import Key, Ladder, PerChain, PerInstance, PerRun, Records
+from jaxpt.engine import Devices, Engine
 from jaxpt.problems._problem import Problem, as_batch
 from jaxpt.problems._scale import energy_tolerance
-from jaxpt.runs._engine import Engine
 from jaxpt.runs._options import Options
+from jaxpt.runs._sizing import make_job
+from jaxpt.runs._start import given_spins, random_spins
 from jaxpt.runs._totals import Found, Statistics, where
 from jaxpt.runs._units import scale
-from jaxpt.tempering import _tally
 from jaxpt.tempering._chunk import Orders, TileState
-from jaxpt.tempering._tally import SEGMENT
+from jaxpt.tempering._tally import SEGMENT, first_best, no_sums
 from jaxpt.tempering._walkers import Walkers, first_tags
 
 # Keeps β × energy within float32 however cold the ladder is.
@@ -27,7 +29,7 @@ class Ledger(NamedTuple):
 
     statistics: Statistics
     found: Found
-    live: np.ndarray  # (chain,): False once a chain has reached its target
+    live: PerChain  # False once a chain has reached its target, and while it is paused
 
 
 class Simulation:
@@ -35,46 +37,45 @@ class Simulation:
 
     def __init__(
         self,
-        key: Any,
+        key: Key,
         problem: Problem,
-        ladder: np.ndarray,
+        ladder: Ladder,
         options: Options,
         *,
-        initial_state: Any = None,
-        target: np.ndarray | None = None,
+        initial_state: ArrayLike | None = None,
+        target: PerInstance | None = None,
     ) -> None:
         """`ladder` has an instance axis if ladders may come to differ. `target` is an energy."""
-        self.key = np.asarray(key_words(key))
+        self.key: Key = np.asarray(key_words(key))
         self.problem, self.options, self.target = problem, options, target
         self.batch = as_batch(problem)
         self.scaled = scale(self.batch)
         self.shape = len(self.scaled.unit), options.runs, ladder.shape[-1]
-        self.engine = Engine(
-            self.scaled, ladder.shape[-1], ladder.ndim == 1, options, target is not None
-        )
+        self._engine = self._make_engine(ladder)
         self.position = self.segment_start = 0
         self.seconds = 0.0
-        self._start(initial_state)
+        chains = self._engine.chains
+        empty = Statistics.empty(chains, self.shape[2])
+        self.ledger = Ledger(empty, self._start(initial_state), np.ones(chains, bool))
         self.set_ladder(ladder)
         self.tolerance = np.array([energy_tolerance(one) for one in self.batch])
         if target is not None:
             self._reached = target + self.tolerance
 
-    def set_ladder(self, ladder: np.ndarray) -> None:
+    def set_ladder(self, ladder: Ladder) -> None:
         """Go on at these temperatures, forgetting all measurements but the best states."""
         self._end_segment()
-        empty = Statistics.empty(self.engine.chains, self.shape[2])
+        empty = Statistics.empty(self._engine.chains, self.shape[2])
         self.ladder, self.ledger = ladder, self.ledger._replace(statistics=empty)
         beta = np.minimum(self.scaled.unit[:, None] / ladder, _LARGEST_BETA)
-        self.engine.set_beta(np.repeat(beta, self.options.runs, axis=0))
+        self._engine.set_beta(np.repeat(beta, self.options.runs, axis=0))
 
     def randomise(self) -> None:
         """Give every replica random spins and no label, and forget the lowest levels."""
         self._end_segment()
-        spins = self._random_spins()
-        self._place(spins, _tally.empty(self.engine.chains, *spins.shape[2:])[1])
+        self._start(None)
 
-    def pause(self, instances: np.ndarray) -> None:
+    def pause(self, instances: PerInstance) -> None:
         """Hold the instances where this mask is set, and let all others run."""
         self._end_segment()
         if self.target is None:
@@ -82,26 +83,57 @@ class Simulation:
             self.ledger = self.ledger._replace(live=~held)
 
     @property
-    def live(self) -> np.ndarray:
+    def live(self) -> PerChain:
         """Which chains are still running."""
         return self.ledger.live
 
     def statistics(self) -> Statistics:
         return self.snapshot().statistics
 
-    def lowest_levels(self) -> np.ndarray:
+    def lowest_levels(self) -> PerChain:
         """Return the lowest energy that each chain has had, in the kernel's units."""
-        return self.engine.get_tallies()[1].energy.astype(float)
+        return np.asarray(self._engine.get_tallies()[1].energy, float)
+
+    def spins_on(self, rung: int) -> PerRun:
+        return self.by_run(self._engine.states_on(rung)[:, : self.batch.sites])
+
+    def best(self) -> Found:
+        """Return each run's best spins and the sweep that found them, by (instance, run)."""
+        found = self.snapshot().found
+        return Found(self.by_run(found.sweep), self.by_run(found.state[:, : self.batch.sites]))
+
+    def reached_target(self) -> PerInstance:
+        """Return whether some run of each instance has stopped at its target."""
+        return ~self.by_run(self.live).all(1)
+
+    def save(self) -> tuple[TileState, Ledger]:
+        """Return all that `restore` needs, beside the counters."""
+        return self._engine.get_state(), self.ledger
+
+    def restore(self, state: TileState, ledger: Ledger, position: int, segment_start: int) -> None:
+        self._engine.set_state(state)
+        self.ledger, self.position, self.segment_start = ledger, position, segment_start
+
+    def attrs(self) -> dict[str, str | float]:
+        """Return how the sweeps so far were done."""
+        return self._engine.attrs() | {
+            "sweeps": max(self.position - self.options.burn_in, 0),
+            "total_sweeps": self._total_sweeps(),
+            "seconds": self.seconds,
+        }
+
+    def compile(self) -> None:
+        self._engine.compile()
 
     def room(self) -> int:
         """Return the most sweeps that the next chunk may have."""
         room = self._to_segment_end(self.position)
         if self.options.record:
-            room = min(room, (self.engine.program.capacity - 1) * self.options.thin)
+            room = min(room, (self._engine.capacity - 1) * self.options.thin)
         return room
 
-    def advance(self, count: int) -> dict[str, np.ndarray]:
-        """Do `count` sweeps, at most `room()`. Return any records (chain, record, ...)."""
+    def advance(self, count: int) -> Records:
+        """Do `count` sweeps, at most `room()`."""
         start, options = time.perf_counter(), self.options
         measured = self.position - options.burn_in
         first_record = options.thin - measured % options.thin if measured >= 0 else count + 1
@@ -115,12 +147,11 @@ class Simulation:
             self.position - self.segment_start,
             count,
             options.swap_every,
-            options.cluster_every or 1,
             first_record,
             options.thin,
         )
         live = self.ledger.live
-        traces = self.engine.advance(orders, live, records)
+        traces = self._engine.advance(orders, live, records)
         traces = {name: self._finish_trace(name, trace, live) for name, trace in traces.items()}
         ends_segment = count == self._to_segment_end(self.position)
         self.position += count
@@ -135,24 +166,24 @@ class Simulation:
         sweeps = self.position - self.segment_start
         if sweeps == 0:
             return self.ledger
-        sums, best = self.engine.get_tallies()
+        sums, best = self._engine.get_tallies()
         found = where(live, found.add(best, self.segment_start), found)
         if self.segment_start >= self.options.burn_in:
             statistics = where(live, statistics.add(sums, sweeps), statistics)
             if self.target is not None:
-                live = live & ~self._has_reached(best.energy, found, live)
+                live = live & ~self._has_reached(np.asarray(best.energy), found, live)
         return Ledger(statistics, found, live)
 
-    def total_sweeps(self) -> int:
+    def _total_sweeps(self) -> int:
         """Return the sweeps of all chains together, each counted until it stopped."""
         statistics, _, live = self.ledger
         stopped_at = self.options.burn_in + statistics.sweeps[:, 0]
         return int(np.where(live, self.position, stopped_at).sum())
 
-    def by_run(self, per_chain: np.ndarray) -> np.ndarray:
+    def by_run(self, per_chain: PerChain) -> PerRun:
         return per_chain.reshape(*self.shape[:2], *per_chain.shape[1:])
 
-    def to_energy(self, per_chain: np.ndarray) -> np.ndarray:
+    def to_energy(self, per_chain: PerChain) -> PerChain:
         """Convert from the kernel's units."""
         shape = (-1,) + (1,) * (per_chain.ndim - 1)
         unit, offset = (
@@ -160,6 +191,26 @@ class Simulation:
             for values in (self.scaled.unit, self.scaled.offset)
         )
         return per_chain * unit + offset
+
+    def _make_engine(self, ladder: Ladder) -> Engine:
+        options, devices = self.options, Devices()
+        job = make_job(
+            self.scaled,
+            options,
+            ladder.shape[-1],
+            devices,
+            one_ladder=ladder.ndim == 1,
+            stops_early=self.target is not None,
+        )
+        return Engine(
+            job,
+            devices,
+            kernel=options.kernel,
+            update=options.update,
+            rng=options.rng,
+            swap=options.swap,
+            record=options.record,
+        )
 
     def _end_segment(self) -> None:
         self.ledger, self.segment_start = self.snapshot(), self.position
@@ -172,7 +223,7 @@ class Simulation:
         room = length - position % length
         return min(room, -measured) if measured < 0 else room
 
-    def _has_reached(self, best_energy: np.ndarray, found: Found, live: np.ndarray) -> np.ndarray:
+    def _has_reached(self, best_energy: PerChain, found: Found, live: PerChain) -> PerChain:
         """Test the chains that float32 puts near their target again, in float64."""
         instance = np.arange(len(live)) // self.options.runs
         slack = 1e-4 * (np.abs(best_energy) + 1.0) * self.scaled.unit[instance]
@@ -195,58 +246,21 @@ class Simulation:
         trace[~live] = {"state": 0, "replica": -1}.get(name, np.nan)
         return trace
 
-    def _start(self, initial_state: Any) -> None:
-        chains, rungs, sites = self.engine.chains, self.shape[2], self.scaled.graph.sites
-        best = _tally.empty(chains, rungs, sites)[1]
+    def _start(self, initial_state: ArrayLike | None) -> Found:
+        """Place the given spins, or random ones, and return the best among them."""
+        scaled, chains = self.scaled, self._engine.chains
+        shape = *self.shape, scaled.graph.sites
         if initial_state is None or self.batch.sites == 0:
-            spins = self._random_spins()
+            spins = random_spins(self.key, shape, self.position)
+            best = first_best(np.ones((chains, shape[-1]), np.int8), np.full(chains, np.inf))
         else:
-            given = self._given_spins(initial_state)
-            spins = np.broadcast_to(given, (*self.shape, sites))
+            given = given_spins(self.problem, self.shape, initial_state)
+            spins = np.broadcast_to(given, shape)
             energy = np.broadcast_to(self.batch.energy(given), self.shape)
-            lowest = (energy.min(-1) - self.scaled.offset[:, None]) / self.scaled.unit[:, None]
+            lowest = (energy.min(-1) - scaled.offset[:, None]) / scaled.unit[:, None]
             state = np.take_along_axis(spins, energy.argmin(-1)[..., None, None], axis=2)
-            best = best._replace(
-                energy=lowest.ravel().astype(np.float32), state=state.reshape(chains, sites)
-            )
-        self._place(spins, best)
-        found = Found(np.zeros(chains, np.int64), best.state)
-        self.ledger = Ledger(Statistics.empty(chains, rungs), found, np.ones(chains, bool))
-
-    def _place(self, spins: np.ndarray, best: _tally.Best) -> None:
-        chains, (rungs, sites) = self.engine.chains, spins.shape[2:]
-        sums = _tally.empty(chains, rungs, sites)[0]
-        walkers = Walkers(
-            spins.reshape(chains, rungs, sites), sums.energy, first_tags(chains, rungs)
-        )
-        self.engine.set_state(TileState(walkers, sums, best))
-
-    def _random_spins(self) -> np.ndarray:
-        spins = np.empty((*self.shape, self.scaled.graph.sites), np.int8)
-        for i, instance in enumerate(spins):
-            bits = generator(self.key, "spins", i, self.position).integers(
-                0, 2, instance.shape, np.int8
-            )
-            instance[...] = 2 * bits - 1
-        return spins
-
-    def _given_spins(self, initial_state: Any) -> np.ndarray:
-        """Return spins (instance, run, rung, site), in which an axis may have length 1."""
-        dims = ("instance", "run", "rung", "site")
-        if set(getattr(initial_state, "dims", ("?",))) <= set(dims):
-            missing = [dim for dim in dims if dim not in initial_state.dims]
-            initial_state = initial_state.expand_dims(missing).transpose(*dims)
-        given = spins = spin_array("initial_state", initial_state, self.batch.labels)
-        if self.problem.instances is None and spins.ndim < 4:
-            spins = spins[None]
-        # Leading axes come in the order of `dims`; those left out are repeated.
-        leading = spins.shape[:-1] + (1,) * (4 - spins.ndim)
-        if len(leading) > 3 or any(
-            n not in (1, m) for n, m in zip(leading, self.shape, strict=True)
-        ):
-            wanted = self.shape[self.problem.instances is None :]
-            raise ValueError(
-                f"initial_state has shape {given.shape}; before the site it may have the first "
-                f"few of the axes {dims[3 - len(wanted) : 3]}, whose sizes are {wanted}"
-            )
-        return spins.reshape(*leading, self.batch.sites)
+            best = first_best(state.reshape(chains, -1), lowest.ravel())
+        sums, tags = no_sums(chains, self.shape[2]), first_tags(chains, self.shape[2])
+        walkers = Walkers._make((spins.reshape(chains, *shape[2:]), sums.energy, tags))
+        self._engine.set_state(TileState(walkers, sums, best))
+        return Found(np.zeros(chains, np.int64), best.state)

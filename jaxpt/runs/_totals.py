@@ -27,16 +27,16 @@ class Statistics(NamedTuple):
 
     def add(self, sums: Sums, sweeps: int) -> "Statistics":
         """Merge a segment, by Chan's formula for the variance."""
-        sums = Sums(*(array.astype(np.float64) for array in sums))
+        origin, energy, energy_squared, flips, *counted = (np.asarray(x, float) for x in sums)
         count = self.sweeps + sweeps
-        shift = sums.origin + sums.energy / sweeps - self.mean
-        squares = np.maximum(sums.energy_squared - sums.energy**2 / sweeps, 0)
-        counts = zip(self[4:], sums[4:], strict=True)
+        shift = origin + energy / sweeps - self.mean
+        squares = np.maximum(energy_squared - energy**2 / sweeps, 0)
+        counts = zip(self[4:], counted, strict=True)
         return Statistics(
             count,
             self.mean + shift * (sweeps / count),
             self.squares + squares + shift**2 * (self.sweeps / count * sweeps),
-            self.flips + sums.flips,
+            self.flips + flips,
             *(old + new.astype(np.int64) for old, new in counts),
         )
 
@@ -48,8 +48,9 @@ class Found(NamedTuple):
     state: np.ndarray  # (chain, site)
 
     def add(self, best: Best, segment_start: int) -> "Found":
-        newer = Found(segment_start + best.offset.astype(np.int64), best.state)
-        return where(best.offset > 0, newer, self)
+        offset = np.asarray(best.offset, np.int64)
+        newer = Found(segment_start + offset, best.state)
+        return where(offset > 0, newer, self)
 
 
 def where(chains: np.ndarray, taken: Any, kept: Any) -> Any:

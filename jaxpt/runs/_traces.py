@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxpt._checks import require_memory
+from jaxpt.engine import is_writer
 from jaxpt.io import _netcdf
-from jaxpt.runs._devices import is_writer
 
 _DTYPES: dict[str, Any] = {"state": np.int8, "replica": np.int32}
 

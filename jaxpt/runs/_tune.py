@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxpt._checks import whole_number
 from jaxpt._keys import derive
+from jaxpt._types import Key, Temperatures
 from jaxpt.problems._problem import Problem, check_problem
 from jaxpt.runs._adapt import adapt, make_plan
 from jaxpt.runs._dataset import labelled
@@ -21,9 +22,9 @@ class FlowWarning(UserWarning):
 
 
 def tune(
-    key: Any,
+    key: Key,
     problem: Problem,
-    temperatures: Any,
+    temperatures: Temperatures | xr.Dataset,
     method: str = "feedback",
     *,
     iterations: int | None = None,

@@ -15,8 +15,7 @@ from jaxpt.io._atomic import PathLike
 from jaxpt.io._formats import read
 from jaxpt.problems._classes import generate, lattice_shape
 from jaxpt.problems._problem import Problem, as_batch, batch_size
-from jaxpt.runs._adapt import METHODS, make_plan
-from jaxpt.runs._options import Options
+from jaxpt.runs import METHODS, Options, make_plan
 from jaxpt.schedules._static import STATIC, geometric
 from jaxpt.studies._presets import PRESETS
 

@@ -16,11 +16,10 @@ import xarray as xr
 
 from jaxpt._keys import derive
 from jaxpt._version import __version__
+from jaxpt.engine import agree, is_writer
 from jaxpt.io._netcdf import load, save
 from jaxpt.problems._problem import Problem, fingerprint
-from jaxpt.runs._devices import agree, is_writer
-from jaxpt.runs._sample import sample
-from jaxpt.runs._tune import tune
+from jaxpt.runs import sample, tune
 from jaxpt.schedules import feedback
 from jaxpt.schedules._static import STATIC, geometric
 from jaxpt.studies._config import Group

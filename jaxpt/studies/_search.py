@@ -2,23 +2,24 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from jaxpt._keys import derive
+from jaxpt._types import Key
 from jaxpt.analysis._tts import tts
 from jaxpt.io._labels import describe
 from jaxpt.problems._problem import Problem
-from jaxpt.runs._sample import sample
+from jaxpt.runs import sample
 from jaxpt.schedules import geometric
 
 _AXES = ("t_min", "t_max", "rungs")
 
 
 def search(
-    key: Any,
+    key: Key,
     problem: Problem,
     t_min: Sequence[float],
     t_max: Sequence[float],

@@ -15,14 +15,12 @@ import xarray as xr
 from jaxpt._version import __version__
 from jaxpt.analysis._hits import first_hits, tuning_costs
 from jaxpt.analysis._tts import tts
+from jaxpt.engine import is_writer
 from jaxpt.io._atomic import PathLike, check_writable
 from jaxpt.io._labels import describe
 from jaxpt.io._netcdf import FORMAT_VERSION, save
 from jaxpt.problems._problem import Problem, batch_size, to_energy, to_objective
-from jaxpt.runs._devices import is_writer
-from jaxpt.runs._loop import progress_bar
-from jaxpt.runs._sample import sample
-from jaxpt.runs._tune import FlowWarning
+from jaxpt.runs import FlowWarning, progress_bar, sample
 from jaxpt.studies._config import Group, load_config
 from jaxpt.studies._parts import Part, Store, reference_part, run_part
 

@@ -1,40 +1,40 @@
 """Many steps of one tile, with statistics and traces: the program that a run compiles."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpt._types import ByRung, Tree
 from jaxpt.kernels._base import Kernel
 from jaxpt.kernels._native import loop
 from jaxpt.tempering import _tally
+from jaxpt.tempering._observers import TRACES
 from jaxpt.tempering._walkers import Setting, Walkers, advance
 
-TRACES = ("energy", "state", "replica", "magnetisation", "overlap")
+_Number = TypeVar("_Number", int, jax.Array)
 
 
 class Program(NamedTuple):
     """The options that change the compiled code."""
 
     swap: str = "even_odd"
-    clusters: bool = False
     record: tuple[str, ...] = ()
     capacity: int = 1  # of the trace buffers
 
 
-class Orders(NamedTuple):
+class Orders(NamedTuple, Generic[_Number]):
     """The numbers that may change with each chunk. They travel as one uint32 vector."""
 
-    key_high: Any
-    key_low: Any
-    sweep: Any  # the first sweep's number, modulo 2³²
-    offset: Any  # its place in the segment
-    count: Any
-    swap_every: Any
-    cluster_every: Any
-    first_record: Any  # sweeps until the first record
-    thin: Any
+    key_high: _Number
+    key_low: _Number
+    sweep: _Number  # the first sweep's number, modulo 2³²
+    offset: _Number  # its place in the segment
+    sweeps: _Number
+    swap_every: _Number
+    first_record: _Number  # sweeps until the first record
+    thin: _Number
 
 
 class TileState(NamedTuple):
@@ -46,18 +46,17 @@ class TileState(NamedTuple):
 def run_chunk(
     program: Program,
     kernel: Kernel,
-    beta: jax.Array,
-    ids: jax.Array,
+    beta: ByRung,
+    ids: ByRung,
     state: TileState,
     vector: jax.Array,
-) -> tuple[TileState, dict[str, jax.Array]]:
-    """Return the state after `count` sweeps, and traces of which the host knows the length."""
+) -> tuple[TileState, dict[str, Tree]]:
+    """Return the state after the ordered sweeps, and traces of which the host knows the length."""
     orders = Orders(*vector)
-    cluster_every = orders.cluster_every if program.clusters else None
-    setting = Setting(kernel, beta, kernel.rates(beta), ids, orders.swap_every, cluster_every)
+    setting = Setting(kernel, beta, kernel.rates(beta), ids, orders.swap_every)
     count, offset, first, thin = (
         number.astype(jnp.int32)
-        for number in (orders.count, orders.offset, orders.first_record, orders.thin)
+        for number in (orders.sweeps, orders.offset, orders.first_record, orders.thin)
     )
 
     def step(index: jax.Array, state: TileState) -> TileState:
@@ -65,17 +64,17 @@ def run_chunk(
         walkers, outcome = advance(setting, program.swap, vector[:2], sweep, state.walkers)
         return TileState(
             walkers,
-            _tally.add(kernel.spec.serial, state.sums, offset + index, walkers, outcome),
+            _tally.add(state.sums, offset + index, walkers, outcome),
             _tally.improve(kernel, state.best, offset + index, walkers),
         )
 
     if not program.record:
         return loop(0, count, step, state), {}
 
-    def observe(walkers: Walkers) -> dict[str, jax.Array]:
-        return {name: _observe(name, kernel, walkers) for name in program.record}
+    def observe(walkers: Walkers) -> dict[str, Tree]:
+        return {name: TRACES[name](kernel, walkers) for name in program.record}
 
-    def until_record(index: jax.Array, carry: Any) -> Any:
+    def until_record(index: jax.Array, carry: Tree) -> Tree:
         state, traces = carry
         stop = first + index * thin
         state = loop(jnp.where(index == 0, 0, stop - thin), jnp.minimum(stop, count), step, state)
@@ -91,14 +90,3 @@ def run_chunk(
     )
     stretches = 1 + (jnp.maximum(count - first, 0) + thin - 1) // thin
     return loop(0, stretches, until_record, (state, traces))
-
-
-def _observe(name: str, kernel: Kernel, walkers: Walkers) -> jax.Array:
-    if name in ("energy", "replica"):
-        return getattr(walkers, name)
-    spins = kernel.unpack(walkers.storage)
-    if name == "state":
-        return spins
-    if name == "overlap":
-        spins = jnp.repeat(spins[::2] * spins[1::2], 2, axis=0)
-    return spins.sum(-1, dtype=jnp.int32)

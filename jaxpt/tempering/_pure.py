@@ -1,16 +1,19 @@
 """Parallel tempering as two pure functions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpt._checks import is_traced, ladder_array, one_of, spin_array, whole_number
 from jaxpt._keys import key_words
-from jaxpt.kernels._acceptance import UPDATES
-from jaxpt.kernels._base import Kernel, Spec
-from jaxpt.kernels._choice import KERNELS, by_shape
+from jaxpt._types import Key, Temperatures
+from jaxpt.kernels._backend import ACCELERATOR
+from jaxpt.kernels._base import Job, Kernel, Spec
+from jaxpt.kernels._choice import choose
+from jaxpt.kernels._metropolis import UPDATES
 from jaxpt.problems._problem import Problem, check_problem, graph_of
 from jaxpt.tempering._exchange import SWAPS
 from jaxpt.tempering._walkers import FIRST_DOWN, UP, Setting, Walkers, advance, first_tags
@@ -27,7 +30,7 @@ class State(NamedTuple):
     """The replicas of one problem. Change the ladder with `state._replace(temperature=...)`."""
 
     temperature: jax.Array  # (rung,)
-    inner: Any  # private
+    inner: _Inner  # private
 
     @property
     def spins(self) -> jax.Array:
@@ -56,7 +59,11 @@ class Info(NamedTuple):
 
 
 def init(
-    key: Any, problem: Problem, temperatures: Any, runs: int = 1, initial_state: Any = None
+    key: Key,
+    problem: Problem,
+    temperatures: Temperatures,
+    runs: int = 1,
+    initial_state: ArrayLike | None = None,
 ) -> State:
     """Return `runs` ladders of replicas for a single problem; `jax.vmap` this over a batch.
 
@@ -72,7 +79,7 @@ def init(
     ladder = ladder_array(temperatures)
     if ladder.ndim != 1:
         raise ValueError(f"temperatures has shape {ladder.shape}; init takes a single ladder")
-    spec = Spec(whole_number("runs", runs), len(ladder), serial=False)
+    spec = Spec(whole_number("runs", runs), len(ladder), ACCELERATOR)
     shape = spec.chains, spec.rungs, problem.sites
     if initial_state is None:
         spins = jax.random.rademacher(
@@ -86,7 +93,8 @@ def init(
         jnp.asarray(values, jnp.float32)
         for values in (problem.couplings, problem.fields, problem.offset, ladder)
     )
-    kernel = KERNELS[by_shape(graph_of(problem))].build(graph_of(problem), couplings, fields, spec)
+    job = Job(graph_of(problem), couplings[None], fields[None], *shape[:2], spec.backend)
+    kernel = choose(job).build(job, np.zeros(spec.chains, int), spec)
     kernel = jax.tree.map(jnp.asarray, kernel)
     energy = jnp.asarray(problem.energy(spins) - problem.offset, jnp.float32)
     tags = jnp.asarray(first_tags(spec.chains, spec.rungs))
@@ -95,7 +103,7 @@ def init(
 
 
 def step(
-    key: Any, state: State, *, swap: str = "even_odd", update: str = "metropolis"
+    key: Key, state: State, *, swap: str = "even_odd", update: str = "metropolis"
 ) -> tuple[State, Info]:
     """Sweep every replica once, then attempt one round of exchanges.
 

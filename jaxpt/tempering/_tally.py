@@ -4,80 +4,83 @@ The host folds each segment into 64-bit totals. Segments end at fixed sweeps, so
 does not depend on how a run was cut into chunks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxpt._types import ByChain, ByRung, ChainStates, Scalar
 from jaxpt.kernels._base import Kernel
-from jaxpt.kernels._native import stage
+from jaxpt.kernels._native import stage, staged
 from jaxpt.tempering._walkers import FIRST_DOWN, UP, Outcome, Walkers
 
 SEGMENT = 1024
 
 
 class Sums(NamedTuple):
-    """Float32 arrays (chain, rung). Counts up to `SEGMENT` are exact in them."""
+    """In float32, where counts up to `SEGMENT` are exact."""
 
-    origin: Any  # the segment's first energy; measuring from it keeps the variance accurate
-    energy: Any
-    energy_squared: Any
-    flips: Any
-    attempted: Any
-    accepted: Any
-    up: Any
-    down: Any
-    arrived: Any
+    origin: ByRung  # the segment's first energy; measuring from it keeps the variance accurate
+    energy: ByRung
+    energy_squared: ByRung
+    flips: ByRung
+    attempted: ByRung
+    accepted: ByRung
+    up: ByRung
+    down: ByRung
+    arrived: ByRung
 
 
 class Best(NamedTuple):
-    energy: Any  # (chain,)
-    offset: Any  # (chain,): the sweep of this segment that found it, from 1; else 0
-    state: Any  # (chain, site)
+    energy: ByChain
+    offset: ByChain  # the sweep of this segment that found it, from 1; else 0
+    state: ChainStates
 
 
-def empty(chains: int, rungs: int, sites: int) -> tuple[Sums, Best]:
-    return Sums(*[np.zeros((chains, rungs), np.float32)] * len(Sums._fields)), Best(
-        np.full(chains, np.inf, np.float32),
-        np.zeros(chains, np.int32),
-        np.ones((chains, sites), np.int8),
-    )
+def no_sums(chains: int, rungs: int) -> Sums:
+    return jax.tree.map(lambda _: np.zeros((chains, rungs), np.float32), Sums._make(Sums._fields))
 
 
-def add(serial: bool, sums: Sums, offset: jax.Array, walkers: Walkers, outcome: Outcome) -> Sums:
+def first_best(state: ChainStates, energy: np.ndarray) -> Best:
+    return Best._make((energy.astype(np.float32), np.zeros(len(energy), np.int32), state))
+
+
+def add(sums: Sums, offset: Scalar, walkers: Walkers, outcome: Outcome) -> Sums:
     """Count sweep `offset` of the segment. The first, number 0, clears the sums."""
-    shape = walkers.energy.shape
-    sums, energy, label, outcome = jax.tree.map(
-        jnp.ravel, (sums, *stage(serial, lambda: (walkers.energy, walkers.label, outcome)))
+    seen = stage(lambda: (walkers.energy, walkers.label, outcome))
+    flat = _added(offset == 0, *jax.tree.map(jnp.ravel, (sums, *seen)))
+    return jax.tree.map(lambda x: x.reshape(walkers.energy.shape), flat)
+
+
+@staged
+def _added(is_first: Scalar, sums: Sums, energy: ByRung, label: ByRung, outcome: Outcome) -> Sums:
+    origin = jnp.where(is_first, energy, sums.origin)
+    old = jax.tree.map(lambda total: jnp.where(is_first, 0, total), sums)
+    return Sums(
+        origin=origin,
+        energy=old.energy + (energy - origin),
+        energy_squared=old.energy_squared + (energy - origin) ** 2,
+        flips=old.flips + outcome.flips,
+        attempted=old.attempted + outcome.attempted,
+        accepted=old.accepted + outcome.accepted,
+        up=old.up + (label == UP),
+        down=old.down + (label >= FIRST_DOWN),
+        arrived=old.arrived + outcome.arrived,
     )
 
-    def update() -> Sums:
-        origin = jnp.where(offset == 0, energy, sums.origin)
-        terms = (
-            energy - origin,
-            (energy - origin) ** 2,
-            outcome.flips,
-            outcome.attempted,
-            outcome.accepted,
-            label == UP,
-            label >= FIRST_DOWN,
-            outcome.arrived,
-        )
-        kept = (jnp.where(offset == 0, 0, old) for old in sums[1:])
-        return Sums(origin, *(old + term for old, term in zip(kept, terms, strict=True)))
 
-    return Sums(*(flat.reshape(shape) for flat in stage(serial, update)))
-
-
-def improve(kernel: Kernel, best: Best, offset: jax.Array, walkers: Walkers) -> Best:
+def improve(kernel: Kernel, best: Best, offset: Scalar, walkers: Walkers) -> Best:
     lowest = walkers.energy.min(axis=1)
     better = lowest < best.energy
 
-    def copy(state: jax.Array) -> jax.Array:
+    def keep_better(new: jax.Array, old: jax.Array) -> jax.Array:
+        return jnp.where(jnp.expand_dims(better, range(1, old.ndim)), new[:, 0], old)
+
+    def copy(state: ChainStates) -> ChainStates:
         rung = lax.argmin(walkers.energy, 1, jnp.int32)[:, None]
-        return jnp.where(better[:, None], kernel.spins_at(walkers.storage, rung)[:, 0], state)
+        return jax.tree.map(keep_better, kernel.states_at(walkers.storage, rung), state)
 
     return Best(
         jnp.minimum(lowest, best.energy),

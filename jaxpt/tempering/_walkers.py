@@ -1,17 +1,16 @@
 """One step of parallel tempering for a tile: a sweep, then a round of exchanges."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpt.kernels._base import Kernel
+from jaxpt._types import ByRung, Scalar, Storage, Tree
+from jaxpt.kernels._base import Draw, Kernel
 from jaxpt.kernels._bits import sweep_seeds
-from jaxpt.kernels._cluster import houdayer
 from jaxpt.kernels._native import stage
-from jaxpt.kernels._sparse import Sparse
 from jaxpt.tempering import _exchange
 
 # A replica's label says which end of the ladder it touched last. The order matters:
@@ -21,16 +20,16 @@ _LABEL_BITS = 2
 
 
 class Walkers(NamedTuple):
-    storage: Any  # the kernel's spins
-    energy: Any  # (chain, rung), in the kernel's units
-    tag: Any  # (chain, rung): the rung on which the replica began, and its label
+    storage: Storage
+    energy: ByRung  # in the kernel's units
+    tag: ByRung  # the rung on which the replica began, and its label
 
     @property
-    def label(self) -> Any:
+    def label(self) -> ByRung:
         return self.tag & (2**_LABEL_BITS - 1)
 
     @property
-    def replica(self) -> Any:
+    def replica(self) -> ByRung:
         return self.tag >> _LABEL_BITS
 
 
@@ -38,20 +37,19 @@ class Setting(NamedTuple):
     """What stays the same from step to step."""
 
     kernel: Kernel
-    beta: Any  # (chain, rung)
-    rates: Any
-    ids: Any  # (chain, rung): a number for each place, unique under one key
-    swap_every: Any = 1
-    cluster_every: Any = None
+    beta: ByRung
+    rates: Tree
+    ids: ByRung  # a number for each place, unique under one key
+    swap_every: Scalar | int = 1
 
 
 class Outcome(NamedTuple):
-    """What one step did, by (chain, rung)."""
+    """What one step did."""
 
-    flips: jax.Array
-    attempted: jax.Array
-    accepted: jax.Array
-    arrived: jax.Array  # at the cold end, after a whole round trip
+    flips: ByRung
+    attempted: ByRung
+    accepted: ByRung
+    arrived: ByRung  # at the cold end, after a whole round trip
 
 
 def first_tags(chains: int, rungs: int) -> np.ndarray:
@@ -59,41 +57,31 @@ def first_tags(chains: int, rungs: int) -> np.ndarray:
 
 
 def advance(
-    setting: Setting, swap: str, key: jax.Array, sweep: jax.Array, walkers: Walkers
+    setting: Setting, swap: str, key: jax.Array, sweep: Scalar, walkers: Walkers
 ) -> tuple[Walkers, Outcome]:
     """Do sweep number `sweep`. All randomness comes from it, the two key words and the ids."""
-    kernel, spec = setting.kernel, setting.kernel.spec
-    serial = spec.serial
-    seeds = sweep_seeds(key, sweep, setting.ids)
-    seeds = stage(serial, lambda: seeds)
-    storage = walkers.storage
-    if setting.cluster_every is not None:
-        storage = lax.cond(
-            sweep % setting.cluster_every == setting.cluster_every - 1,
-            lambda spins: houdayer(cast(Sparse, kernel), spins, seeds),
-            lambda spins: spins,
-            storage,
-        )
-    storage, energy, flips = kernel.sweep(storage, setting.rates, seeds)
+    kernel, seeds = setting.kernel, sweep_seeds(key, sweep, setting.ids)
+    draw = Draw(sweep, stage(lambda: seeds))
+    storage, energy, flips = kernel.sweep(walkers.storage, setting.rates, draw)
 
     round_number, phase = divmod(sweep, setting.swap_every)
     is_due = phase == setting.swap_every - 1
     attempted, accepted = _exchange.decide(
-        swap, spec, energy, setting.beta, seeds, round_number, is_due
+        swap, kernel.spec.rng, energy, setting.beta, draw.seeds, round_number, is_due
     )
-
-    def take(mask: jax.Array, source: jax.Array, distance: int, kept: jax.Array) -> jax.Array:
-        return jnp.where(mask, _exchange.shifted(serial, source, distance), kept)
-
     moved = Walkers(
-        _exchange.apply(swap, serial, accepted, storage, kernel.take),
-        _exchange.apply(swap, serial, accepted, energy, take),
-        _exchange.apply(swap, serial, accepted, walkers.tag, take),
+        _exchange.apply(swap, accepted, storage, kernel.take),
+        _exchange.apply(swap, accepted, energy),
+        _exchange.apply(swap, accepted, walkers.tag),
     )
-    rung = lax.broadcasted_iota(jnp.int32, energy.shape, 1)
-    label = jnp.where(rung == spec.rungs - 1, moved.label | FIRST_DOWN, moved.label)
+    relabelled, arrived = _label_the_ends(moved)
+    return relabelled, Outcome(flips, attempted, accepted, arrived)
+
+
+def _label_the_ends(walkers: Walkers) -> tuple[Walkers, ByRung]:
+    """Also return where a replica has just ended a round trip."""
+    rung = lax.broadcasted_iota(jnp.int32, walkers.tag.shape, 1)
+    label = jnp.where(rung == rung.shape[1] - 1, walkers.label | FIRST_DOWN, walkers.label)
     label = jnp.where(rung == 0, UP, label)
-    arrived = (rung == 0) & (moved.label == DOWN)
-    return moved._replace(tag=moved.tag - moved.label + label), Outcome(
-        flips, attempted, accepted, arrived
-    )
+    arrived = (rung == 0) & (walkers.label == DOWN)
+    return walkers._replace(tag=walkers.tag - walkers.label + label), arrived

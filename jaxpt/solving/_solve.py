@@ -9,15 +9,26 @@ import xarray as xr
 
 from jaxpt._checks import one_of, whole_number
 from jaxpt._keys import key_words
+from jaxpt._types import Key
 from jaxpt.problems._problem import Problem, as_batch, to_energy
-from jaxpt.runs import _auto
-from jaxpt.runs._adapt import METHODS, Plan, adapt, make_plan
-from jaxpt.runs._dataset import labelled, measurements, start_and_goal
-from jaxpt.runs._incumbent import Incumbent
-from jaxpt.runs._loop import Loop
-from jaxpt.runs._options import Options, ladder_for, target_energies
-from jaxpt.runs._simulation import Simulation
+from jaxpt.runs import (
+    METHODS,
+    Loop,
+    Options,
+    Plan,
+    Simulation,
+    adapt,
+    labelled,
+    ladder_for,
+    make_plan,
+    measurements,
+    runs_to_fill,
+    start_and_goal,
+    target_energies,
+)
 from jaxpt.schedules._static import STATIC, geometric
+from jaxpt.solving import _auto
+from jaxpt.solving._incumbent import Incumbent
 
 SCHEDULES = ("auto", *STATIC, *METHODS)
 _DEFAULT_SECONDS = 10.0
@@ -28,7 +39,7 @@ _STAGE, _CANDIDATES = 128, 4
 
 
 def solve(
-    key: Any,
+    key: Key,
     problem: Problem,
     time_limit: float | None = None,
     target: Any = None,
@@ -111,7 +122,7 @@ def _options(batch: Problem, rungs: int, runs: Any, cluster_every: Any, is_timed
         can_pair = runs is None or whole_number("runs", runs) % 2 == 0
         cluster_every = _auto.choose_clusters(batch) if can_pair else None
     if runs is None:
-        runs = _auto.choose_runs(batch, rungs, cluster_every is not None, is_timed)
+        runs = runs_to_fill(batch, rungs, cluster_every, repeatable=not is_timed)
     return Options(runs, cluster_every=cluster_every)
 
 
@@ -153,7 +164,7 @@ class _Search:
             return False
         energies = np.array([incumbent.energy for incumbent in self._incumbents])
         by_merging = energies <= simulation.target + simulation.tolerance
-        return bool((by_merging | ~simulation.by_run(simulation.live).all(1)).all())
+        return bool((by_merging | simulation.reached_target()).all())
 
     def is_over(self, until: float) -> bool:
         simulation = self._simulation
@@ -176,11 +187,7 @@ class _Search:
 
     def variables(self) -> dict[str, Any]:
         simulation, batch = self._simulation, self._simulation.batch
-        statistics, found, _ = simulation.snapshot()
-        states, sweeps = (
-            simulation.by_run(found.state[:, : batch.sites]),
-            simulation.by_run(found.sweep),
-        )
+        sweeps, states = simulation.best()
         by_run = np.array(list(map(Incumbent.offer, self._incumbents, states, sweeps)))
         best = np.array([incumbent.state for incumbent in self._incumbents])
         objective = batch.objective(best)
@@ -191,7 +198,7 @@ class _Search:
             "best_sweep": ((), [incumbent.sweep for incumbent in self._incumbents]),
             "run_best_objective": (("run",), batch.objective(by_run)),
             "run_best_state": (("run", "site"), by_run),
-            **measurements(simulation, statistics),
+            **measurements(simulation),
         }
 
     def _offer_cold_replicas(self) -> None:
@@ -200,7 +207,7 @@ class _Search:
             return
         # Merging needs variety, so successive stages draw on different rungs and runs.
         rung = self._stages % -(-simulation.shape[2] // 2) if self._merges else 0
-        spins = simulation.by_run(simulation.engine.spins_on(rung)[:, : simulation.batch.sites])
+        spins = simulation.spins_on(rung)
         count = _CANDIDATES if self._merges or not self._minima else 1
         chosen = np.roll(np.arange(spins.shape[1]), self._stages * count)[:count]
         self._stages += 1

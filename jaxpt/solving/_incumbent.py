@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpt.problems._descent import Landscape
 from jaxpt.problems._problem import Problem, graph_of
 from jaxpt.problems._scale import coefficients
+from jaxpt.solving._descent import Landscape
 
 # A larger problem still gains from every merge, so a challenger would only double the cost.
 _PATIENCE, _RESTARTS_UP_TO_SITES = 4, 2000

@@ -3,17 +3,14 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxpt.kernels._packed import CHAINS, MAX_DEGREE
-from jaxpt.problems._problem import Problem, batch_size, graph_of
+from jaxpt.problems._problem import Problem
 from jaxpt.problems._scale import local_field
-from jaxpt.runs._devices import Devices
 
 PILOT_SWEEPS = 32
 # Cluster moves pay where the clusters do not percolate: up to about four neighbours a site.
 _CLUSTERS_UP_TO, _CLUSTER_EVERY = 4.5, 8
 # Growing a cluster takes a pass for each step across it, which on large graphs costs too much.
 _CLUSTER_SITES = range(32, 2001)
-_LANES_PER_CORE, _LANES_PER_ACCELERATOR = 32, 4096
 # The cold end, in local fields, for a problem of up to this many sites.
 _COLD, _COLD_SITES = 0.17, 800
 _EXCITED_SHARE = 0.025
@@ -32,24 +29,6 @@ def choose_rungs(batch: Problem) -> int:
 def choose_clusters(batch: Problem) -> int | None:
     suits = batch.sites in _CLUSTER_SITES and 0 < _mean_degree(batch) <= _CLUSTERS_UP_TO
     return _CLUSTER_EVERY if suits else None
-
-
-def choose_runs(batch: Problem, rungs: int, in_pairs: bool, fill_the_machine: bool) -> int:
-    """Return the fewest runs that use the hardware well, since long runs beat many."""
-    devices = Devices()
-    lanes = _LANES_PER_CORE if devices.serial or not fill_the_machine else _LANES_PER_ACCELERATOR
-    per_worker = max(lanes // rungs, 1)
-    if in_pairs:
-        per_worker += per_worker % 2
-    elif _would_pack(batch):
-        per_worker = max(per_worker, CHAINS)
-    return per_worker * -(-(devices.workers if fill_the_machine else 2) // batch_size(batch))
-
-
-def _would_pack(batch: Problem) -> bool:
-    sizes = abs(batch.couplings)
-    is_sparse = batch.sites >= 64 and sizes.size > 0 and graph_of(batch).degrees.max() <= MAX_DEGREE
-    return bool(is_sparse and not np.ptp(sizes, axis=1).any() and not batch.fields.any())
 
 
 def first_range(problem: Problem) -> tuple[float, float]:

@@ -1,0 +1,84 @@
+"""Compiling the chunk program for a wave of tiles."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from jax import lax
+from jax.sharding import Mesh, NamedSharding
+
+from jaxpt._types import ByRung, Tree
+from jaxpt.engine._devices import BY_TILE, EVERYWHERE
+from jaxpt.kernels._base import Kernel, Spec
+from jaxpt.kernels._native import COMPILER_OPTIONS, native
+from jaxpt.tempering._chunk import Program, TileState, run_chunk
+
+
+class Tile(NamedTuple):
+    """What differs between tiles. In a wave, every leaf has the tile as a leading axis."""
+
+    weights: Tree
+    beta: ByRung
+    ids: ByRung
+    state: TileState
+
+
+# (tables, orders, tiles) to the tiles' new states and their traces.
+Wave = Callable[[Tree, jax.Array, Tile], tuple[TileState, dict[str, Tree]]]
+
+
+def wave_program(program: Program, kind: type[Kernel], spec: Spec, as_native: bool) -> Wave:
+    def chunk(tables: Tree, orders: jax.Array, tile: Tile) -> Tree:
+        kernel = kind(tables, tile.weights, spec)
+        return run_chunk(program, kernel, tile.beta, tile.ids, tile.state, orders)
+
+    def wave(tables: Tree, orders: jax.Array, tiles: Tile) -> Tree:
+        def one(tile: Tile) -> Tree:
+            return native(chunk, tables, orders, tile) if as_native else chunk(tables, orders, tile)
+
+        if len(tiles.beta) == 1:
+            return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], tiles)))
+        return lax.map(one, tiles) if as_native else jax.vmap(one)(tiles)
+
+    return wave
+
+
+def compile_wave(program: Program, kernel: Kernel, mesh: Mesh, *arguments: Tree) -> Wave:
+    """Compile `wave_program` for these arguments, unless that has been done before."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return _compile(program, type(kernel), kernel.spec, mesh, structure, shapes)
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(
+    program: Program, kind: type[Kernel], spec: Spec, mesh: Mesh, structure: Tree, shapes: Tree
+) -> Wave:
+    specs = EVERYWHERE, EVERYWHERE, BY_TILE
+    shardings = tuple(NamedSharding(mesh, one) for one in specs)
+    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+
+    def attempt(as_native: bool) -> Wave:
+        wave = wave_program(program, kind, spec, as_native)
+        if mesh.size > 1:
+            wave = jax.shard_map(
+                wave, mesh=mesh, in_specs=specs, out_specs=BY_TILE, check_vma=False
+            )
+        jitted = jax.jit(wave, in_shardings=shardings, out_shardings=shardings[-1])
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            lowered = jitted.lower(*arguments)
+        return lowered.compile(COMPILER_OPTIONS if as_native else None)
+
+    if not spec.backend.is_native:
+        return attempt(as_native=False)
+    try:
+        return attempt(as_native=True)
+    except jax.errors.JaxRuntimeError as error:
+        warnings.warn(
+            f"JAX {jax.__version__} could not compile the sweeps as one CPU function, so they "
+            f"will run more slowly: {str(error)[:200]}",
+            stacklevel=2,
+        )
+        return attempt(as_native=False)

@@ -1,0 +1,44 @@
+"""All that differs between a CPU core and an accelerator."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+
+def round_up(value: int, multiple: int) -> int:
+    return -(-value // multiple) * multiple
+
+
+@dataclasses.dataclass(frozen=True)
+class Backend:
+    # A tile is one function on one core (see `_native`): its loops are cheap, but it cannot call
+    # a library. Otherwise all tiles advance at once, in as few operations as can be.
+    is_native: bool
+    # The replicas that keep one worker busy.
+    busy_lanes: int
+
+    def block_rows(self, group: np.ndarray, narrow: int) -> int:
+        """Return how many sites of one `group` to update at once."""
+        if self.is_native:
+            return narrow
+        # As wide as can be without doubling the number of slots.
+        sizes = np.bincount(group, minlength=1)
+        fitting = (n for n in 2 ** np.arange(12, 2, -1) if (-sizes % n).sum() <= len(group))
+        return int(next(fitting, 4))
+
+    def steps(self, small_steps: int) -> int:
+        """Return into how many steps to cut a piece of work that could be done in one."""
+        return small_steps if self.is_native else 1
+
+    def widest_tile(self, cached_lanes: int) -> float:
+        """Return the most replicas for a tile, given how many suit a core's cache."""
+        return cached_lanes if self.is_native else math.inf
+
+
+CPU = Backend(is_native=True, busy_lanes=32)
+ACCELERATOR = Backend(is_native=False, busy_lanes=4096)
+
+
+def backend_for(platform: str) -> Backend:
+    return CPU if platform == "cpu" else ACCELERATOR

@@ -1,0 +1,120 @@
+"""The layout that the spin kernels share."""
+
+import functools
+from collections.abc import Iterable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpt._checks import namespace
+from jaxpt._types import Array, ByRung, Seeds, States, Storage
+from jaxpt.kernels._base import Job, Kernel, Tiling
+from jaxpt.kernels._native import stage, staged
+from jaxpt.kernels._tiling import lane_tiles, lanes_for
+
+_CACHE_BYTES = 2**19
+_FEWEST_LANES, MOST_LANES = 128, 256
+
+
+class SpinKernel(Kernel):
+    """Offers each spin one flip, and sums the energy afresh so that it cannot drift.
+
+    Storage is a flat array in the order (block, row, lane). A row is a site, or a word of
+    sites, and a lane is a replica, or a word of replicas. Lanes come last so that every
+    operation is a vector operation, and they stay in rung order: an exchange moves the spins,
+    not the temperatures. `tables` holds each site's `slot`, and each slot's `code` (block, row).
+    """
+
+    bytes_per_spin: ClassVar[float]
+    # A tile runs until its last chain has hit, so a target calls for the narrowest that is fast.
+    fewest_fast_lanes: ClassVar[int]
+
+    @classmethod
+    def accepts(cls, job: Job) -> bool:
+        return job.cluster_every is None
+
+    @classmethod
+    def memory(cls, job: Job) -> float:
+        return job.replicas * job.graph.sites * (1 + 2 * cls.bytes_per_spin)
+
+    @classmethod
+    def tiling(cls, job: Job) -> Tiling:
+        return lane_tiles(job, cls.fewest_fast_lanes if job.stops_early else cls.cached_lanes(job))
+
+    @classmethod
+    def cached_lanes(cls, job: Job) -> int:
+        fitting = _CACHE_BYTES / (job.graph.sites * cls.bytes_per_spin)
+        return int(np.clip(fitting, _FEWEST_LANES, MOST_LANES))
+
+    def rates(self, beta: ByRung) -> jax.Array:
+        return self.to_lanes(beta)
+
+    def states_at(self, storage: Storage, rung: Array) -> States:
+        lane = np.arange(self.spec.chains, dtype=np.int32)[:, None] * self.spec.rungs + rung
+        return self.read(storage, lane).astype(np.int8)
+
+    def take(self, mask: ByRung, source: Storage, distance: int, kept: Storage) -> Storage:
+        width = self.block_rows * self.lanes
+        edge = jnp.zeros(abs(distance), source.dtype)
+        padded = stage(lambda: jnp.concatenate([edge, source, edge]))
+        lanes = stage(lambda: self.mask_lanes(mask))
+        wide = stage(lambda: jnp.broadcast_to(lanes, (self.block_rows, self.lanes))).ravel()
+
+        @staged
+        def merge() -> jax.Array:
+            taken = padded[len(edge) + distance :][: len(source)]
+            return self.choose(wide, taken.reshape(-1, width), kept.reshape(-1, width))
+
+        return merge().ravel()
+
+    def mask_lanes(self, mask: ByRung) -> jax.Array:
+        return self.to_lanes(mask.astype(jnp.int8))
+
+    def choose(self, mask: jax.Array, taken: jax.Array, kept: jax.Array) -> jax.Array:
+        return jnp.where(mask != 0, taken, kept)
+
+    @property
+    def lanes(self) -> int:
+        return lanes_for(self.spec.chains * self.spec.rungs)
+
+    @property
+    def block_rows(self) -> int:
+        return self.tables.code.shape[1]
+
+    def read(self, storage: Storage, lane: Array) -> Array:
+        """Return what each site holds in these lanes, with the site as the last axis."""
+        return storage.reshape(-1, self.lanes)[self.tables.slot, lane[..., None]]
+
+    def to_lanes(self, per_replica: Array) -> jax.Array:
+        xp = namespace(per_replica)
+        flat = per_replica.reshape(-1, *per_replica.shape[2:])
+        return xp.concatenate(
+            [flat, xp.zeros((self.lanes - len(flat), *flat.shape[1:]), flat.dtype)]
+        )
+
+    def from_lanes(self, accumulator: jax.Array) -> ByRung:
+        """Sum a flat (row × lane) accumulator into float32."""
+        chains, rungs = self.spec.chains, self.spec.rungs
+        total = _add_rows(accumulator, self.lanes)
+        return total[: chains * rungs].reshape(chains, rungs).astype(jnp.float32)
+
+    @staged
+    def seed_lanes(self, seeds: Seeds) -> Seeds:
+        return self.to_lanes(seeds[0]), self.to_lanes(seeds[1])
+
+
+@staged
+def _add_rows(flat: jax.Array, lanes: int) -> jax.Array:
+    """Sum in a fixed order, so that rounding never depends on the tile."""
+    array = flat.reshape(-1, lanes)
+    while len(array) > 1:
+        half = len(array) // 2
+        array = array[:half] + array[half:]
+    return array[0]
+
+
+def total(terms: Iterable[jax.Array]) -> jax.Array:
+    """Add arrays from left to right, with no zero in front."""
+    return functools.reduce(lambda left, right: left + right, terms)

@@ -1,0 +1,47 @@
+"""Describing a batch to the kernels, and how many runs of it suit the machine."""
+
+import numpy as np
+
+from jaxpt.engine import Devices
+from jaxpt.kernels._backend import CPU, round_up
+from jaxpt.kernels._base import Job
+from jaxpt.kernels._choice import choose
+from jaxpt.problems._problem import Problem
+from jaxpt.runs._options import Options
+from jaxpt.runs._units import Scaled, scale
+
+_PLENTY_OF_RUNS = 64
+
+
+def make_job(
+    scaled: Scaled,
+    options: Options,
+    rungs: int,
+    devices: Devices,
+    *,
+    one_ladder: bool = True,
+    stops_early: bool = False,
+) -> Job:
+    return Job(
+        scaled.graph,
+        scaled.couplings,
+        scaled.fields,
+        options.runs,
+        rungs,
+        devices.backend,
+        devices.workers,
+        one_ladder=one_ladder and np.ptp(scaled.unit) == 0,
+        pairs_runs=options.pairs_runs,
+        may_share_bits=options.share_bits and not options.pairs_runs,
+        stops_early=stops_early,
+        cluster_every=options.cluster_every,
+    )
+
+
+def runs_to_fill(batch: Problem, rungs: int, cluster_every: int | None, repeatable: bool) -> int:
+    """Return the fewest runs that keep this machine busy, or if `repeatable`, two CPU cores."""
+    devices, options = Devices(), Options(_PLENTY_OF_RUNS, cluster_every=cluster_every)
+    job = make_job(scale(batch), options, rungs, devices)
+    backend, workers = (CPU, 2) if repeatable else (devices.backend, devices.workers)
+    per_worker = max(backend.busy_lanes // rungs, choose(job).chains_per_lane)
+    return round_up(per_worker, 1 + options.pairs_runs) * -(-workers // job.instances)
