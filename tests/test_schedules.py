@@ -188,10 +188,10 @@ def test_a_flow_from_before_the_planted_state_does_not_win(key):
     start = schedules.geometric(0.115, 1.4, 30)
     with warnings.catch_warnings(action="ignore"):
         tuned = jaxpt.tune(key, problem, start, iterations=8, sweeps=2000)
-    # Undercooled states lie more than 3 above the planted one.
+    # Undercooled states lie about 5 above the planted one, and none is within 3.
     excess = tuned.mean_energy.isel(rung=0) - problem.ground_energy[:, None]
-    undercooled = (excess > 3.5).cumprod("iteration").astype(bool)
-    deceptive = undercooled.shift(iteration=-1, fill_value=False) & (excess.min("iteration") < 2.5)
+    undercooled = (excess > 4.5).cumprod("iteration").astype(bool)
+    deceptive = undercooled & (excess.min("iteration") < 3)
     assert deceptive.sum() >= 3
     assert np.isinf(tuned.flow_distance.values[deceptive.values]).all()
     winner = tuned.ladder.isel(iteration=tuned.flow_distance.argmin("iteration"))

@@ -29,6 +29,8 @@ class Job:
     may_share_bits: bool = False
     stops_early: bool = False  # chains stop at different times
     cluster_every: int | None = None
+    # Given only by a search, which needs no exact distribution: the share of flips it accepts.
+    flip_rate: float | None = None
 
     @property
     def instances(self) -> int:

@@ -32,6 +32,7 @@ class Options:
     kernel: str = "auto"
     rng: str = "mixer"
     share_bits: bool = False
+    flip_rate: float | None = None  # see `Job`
 
     def __post_init__(self) -> None:
         self.runs = whole_number("runs", self.runs)
@@ -60,6 +61,7 @@ class Options:
         values = dataclasses.asdict(self) | {
             "record": " ".join(self.record),
             "share_bits": int(self.share_bits),
+            "flip_rate": None,
         }
         return {name: value for name, value in values.items() if value is not None}
 

@@ -35,6 +35,7 @@ def make_job(
         may_share_bits=options.share_bits and not options.pairs_runs,
         stops_early=stops_early,
         cluster_every=options.cluster_every,
+        flip_rate=options.flip_rate,
     )
 
 
