@@ -14,7 +14,7 @@ from jaxpt._keys import key_words
 from jaxpt._version import __version__
 from jaxpt.io._labels import describe
 from jaxpt.io._netcdf import FORMAT_VERSION
-from jaxpt.problems._problem import fingerprint, to_energy
+from jaxpt.problems._problem import Problem, fingerprint, to_energy
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import ratio
 
@@ -34,9 +34,17 @@ def site_labels(labels: Sequence[Hashable]) -> np.ndarray:
     return np.fromiter(labels, object, len(labels))
 
 
-def labelled(simulation: Simulation, variables: Variables, attrs: dict[str, Any]) -> xr.Dataset:
-    """Return a dataset of `variables`, each given as (dims, values) with a leading instance."""
-    problem = simulation.problem
+def labelled(
+    simulation: Simulation,
+    variables: Variables,
+    attrs: dict[str, Any],
+    problem: Problem | None = None,
+) -> xr.Dataset:
+    """Return a dataset of `variables`, each given as (dims, values) with a leading instance.
+
+    `problem` is the user's, if the simulation ran on a reduced one.
+    """
+    problem = simulation.problem if problem is None else problem
     arrays = {
         name: xr.Variable(dims, np.asarray(x)[0])
         if problem.instances is None
@@ -55,6 +63,7 @@ def labelled(simulation: Simulation, variables: Variables, attrs: dict[str, Any]
     dataset.attrs = {
         "format_version": FORMAT_VERSION,
         **identity(simulation),
+        "problem_fingerprint": fingerprint(problem),
         "problem_kind": problem.kind,
         "sites": problem.sites,
         "instances": simulation.shape[0],

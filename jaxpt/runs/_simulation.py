@@ -1,6 +1,8 @@
 """A batch of chains as the host sees it: how far it has got, and what it has measured."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxpt._keys import derive, key_words
 from jaxpt._types import Key, Ladder, PerChain, PerInstance, PerRun, Records
 from jaxpt.engine import Devices, Engine
+from jaxpt.kernels._choice import choose
 from jaxpt.problems._problem import Problem, as_batch
 from jaxpt.problems._scale import energy_tolerance
 from jaxpt.runs._options import Options
@@ -22,6 +25,7 @@ from jaxpt.tempering._walkers import Walkers, first_tags
 
 # Keeps β × energy within float32 however cold the ladder is.
 _LARGEST_BETA = 1e28
+_NEVER = 2**32 - 1
 
 
 class Ledger(NamedTuple):
@@ -53,7 +57,7 @@ class Simulation:
         self.shape = len(self.scaled.unit), options.runs, ladder.shape[-1]
         self._engine = self._make_engine(ladder)
         self.position = self.segment_start = 0
-        self.seconds = 0.0
+        self.seconds, self._swap_every = 0.0, options.swap_every
         chains = self._engine.chains
         empty = Statistics.empty(chains, self.shape[2])
         self.ledger = Ledger(empty, self._start(initial_state), np.ones(chains, bool))
@@ -75,6 +79,22 @@ class Simulation:
         self._end_segment()
         self._start(None)
 
+    def place(self, spins: PerRun) -> None:
+        """Replace the replicas by spins that broadcast to (instance, run, rung, site)."""
+        self._end_segment()
+        state = self._engine.get_state()
+        storage = state.walkers.storage.copy()
+        self.by_run(storage)[..., : self.batch.sites] = spins
+        self._engine.set_state(state._replace(walkers=state.walkers._replace(storage=storage)))
+
+    @contextlib.contextmanager
+    def without_exchanges(self) -> Iterator[None]:
+        self._swap_every = _NEVER
+        try:
+            yield
+        finally:
+            self._swap_every = self.options.swap_every
+
     def pause(self, instances: PerInstance) -> None:
         """Hold the instances where this mask is set, and let all others run."""
         self._end_segment()
@@ -93,6 +113,10 @@ class Simulation:
     def lowest_levels(self) -> PerChain:
         """Return the lowest energy that each chain has had, in the kernel's units."""
         return np.asarray(self._engine.get_tallies()[1].energy, float)
+
+    def spins(self) -> PerRun:
+        """Return every replica, as (instance, run, rung, site)."""
+        return self.by_run(self._engine.get_state().walkers.storage[..., : self.batch.sites])
 
     def spins_on(self, rung: int) -> PerRun:
         return self.by_run(self._engine.states_on(rung)[:, : self.batch.sites])
@@ -122,6 +146,10 @@ class Simulation:
             "seconds": self.seconds,
         }
 
+    def prefers_another_kernel(self, options: Options) -> bool:
+        job = make_job(self.scaled, options, self.shape[2], Devices())
+        return choose(job).name != self._engine.attrs()["kernel_used"]
+
     def compile(self) -> None:
         self._engine.compile()
 
@@ -146,7 +174,7 @@ class Simulation:
             sweep,
             self.position - self.segment_start,
             count,
-            options.swap_every,
+            self._swap_every,
             first_record,
             options.thin,
         )
