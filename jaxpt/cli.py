@@ -1,5 +1,6 @@
 """The `jaxpt` command."""
 
+import functools
 import json
 import os
 import sys
@@ -16,7 +17,8 @@ import xarray as xr
 import jaxpt
 from jaxpt._keys import seed_key
 from jaxpt.io._atomic import check_writable, replacing
-from jaxpt.io._formats import FORMATS
+from jaxpt.io._entries import BOTH_WAYS
+from jaxpt.io._formats import FORMATS, WRITTEN_FORMATS
 from jaxpt.problems import _classes
 from jaxpt.problems._scale import local_field
 from jaxpt.runs import METHODS
@@ -29,7 +31,6 @@ _INTERRUPTED = 130
 _OBJECTIVES = {"maxcut": "cut", "qubo": "QUBO value", "ising": "energy"}
 
 _seed = click.option("--seed", type=int, default=0, show_default=True)
-_format = click.option("--format", type=click.Choice(FORMATS), help="The default is to detect it.")
 _json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
 
@@ -44,10 +45,25 @@ def _output(help: str, required: bool = False) -> Callable[..., Any]:
     )
 
 
-def _instance_file(command: Any) -> Any:
-    choice = click.option("--instance", type=int, help="Which problem of the file, from 0.")
-    sense = click.option("--maximize", is_flag=True, help="Maximise the file's objective.")
-    return click.argument("file")(_format(choice(sense(command))))
+def _instance_file(command: Callable[..., int]) -> Callable[..., int]:
+    """Add FILE and the options of `jaxpt.read`; the command gets the problem instead."""
+
+    @click.argument("file")
+    @click.option("--format", help=f"One of {', '.join(FORMATS)}. The default is to detect it.")
+    @click.option("--instance", type=int, help="Which problem of the file, from 0.")
+    @click.option("--maximize", is_flag=True, help="Maximise the file's objective.")
+    @click.option(
+        "--both-ways",
+        type=click.Choice(BOTH_WAYS),
+        help="For pairs listed as i j and as j i. The default adds them, with a warning.",
+    )
+    @functools.wraps(command)
+    def reading(file: str, **options: Any) -> int:
+        _refuse_overwriting(file, options["output"])
+        names = "format", "instance", "maximize", "both_ways"
+        return command(jaxpt.read(file, **{name: options.pop(name) for name in names}), **options)
+
+    return reading
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -68,18 +84,13 @@ def _commands() -> None:
 @_output("Save the run, with its best state, as NetCDF.")
 @_json
 def _solve(
-    file: str,
-    format: str | None,
-    instance: int | None,
-    maximize: bool,
+    problem: jaxpt.Problem,
     seed: int,
     output: str | None,
     as_json: bool,
     **options: Any,
 ) -> int:
     """Look for the best state of the problem in FILE."""
-    _refuse_overwriting(file, output)
-    problem = jaxpt.read(file, format, instance=instance, maximize=maximize)
     run = jaxpt.solve(seed_key(seed), problem, **options)
     if not as_json:
         for value in np.atleast_1d(run["best_objective"]):
@@ -107,10 +118,7 @@ def _solve(
 @_output("Save the ladder and its history as NetCDF.")
 @_json
 def _tune(
-    file: str,
-    format: str | None,
-    instance: int | None,
-    maximize: bool,
+    problem: jaxpt.Problem,
     t_min: float | None,
     t_max: float | None,
     rungs: int,
@@ -120,8 +128,6 @@ def _tune(
     **options: Any,
 ) -> int:
     """Adapt a ladder to the problem in FILE, and print its temperatures."""
-    _refuse_overwriting(file, output)
-    problem = jaxpt.read(file, format, instance=instance, maximize=maximize)
     field = local_field(problem[0] if problem.instances else problem)
     ends = 0.15 * field if t_min is None else t_min, 1.5 * field if t_max is None else t_max
     tuned = jaxpt.tune(seed_key(seed), problem, jaxpt.schedules.geometric(*ends, rungs), **options)
@@ -134,7 +140,9 @@ def _tune(
 @click.argument("problem_class", metavar="CLASS", type=click.Choice(_classes.CLASSES))
 @click.argument("sites", type=int)
 @click.option("--instances", type=int, help="Write a batch, which needs an .npz file.")
-@click.option("--format", type=click.Choice(FORMATS), help="The default follows the suffix.")
+@click.option(
+    "--format", type=click.Choice(WRITTEN_FORMATS), help="The default follows the suffix."
+)
 @_seed
 @_output("The file to write. Only .npz keeps a planted state.", required=True)
 def _generate(
@@ -233,7 +241,14 @@ def main() -> None:
     except click.Abort:
         click.echo("jaxpt: interrupted", err=True)
         sys.exit(_INTERRUPTED)
-    except (click.ClickException, ValueError, TypeError, OSError, MemoryError) as error:
+    except (
+        click.ClickException,
+        ValueError,
+        TypeError,
+        OSError,
+        MemoryError,
+        ImportError,
+    ) as error:
         message = error.format_message() if isinstance(error, click.ClickException) else str(error)
         click.echo(f"jaxpt: error: {' '.join(message.split())}", err=True)
         sys.exit(getattr(error, "exit_code", 1))

@@ -102,3 +102,15 @@ def test_importing_changes_no_setting_of_jax():
         "assert before.items() <= jax.config.values.items()"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_options_of_reading(command, tmp_path, monkeypatch):
+    (tmp_path / "p.txt").write_text("0 1 3\n1 0 3\n0 0 -1\n")
+    line = "solve p.txt --format edges-qubo --maximize --both-ways once --target 2"
+    assert command(line)[:2] == (0, "best QUBO value: 2\n")
+    (tmp_path / "p.lp").write_text("Minimize\n obj: x\nBinary\n x\nEnd\n")
+    monkeypatch.setitem(sys.modules, "dimod", None)
+    assert command("solve p.lp")[::2] == (
+        1,
+        "jaxpt: error: reading an LP file needs dimod: pip install dimod\n",
+    )

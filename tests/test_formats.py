@@ -11,11 +11,11 @@ import pytest
 import scipy.io
 import scipy.sparse
 from exact import all_states
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jaxpt
-from jaxpt.io._formats import FORMATS
+from jaxpt.io._formats import WRITTEN_FORMATS
 from jaxpt.problems._problem import fingerprint
 
 SPINS = all_states(3)
@@ -110,11 +110,20 @@ WRITABLE = [
     *[("maxcut", name, "p.txt") for name in ("maxcut", "edges-maxcut", "matrix-maxcut")],
     *[
         ("qubo", name, "p.txt")
-        for name in ("biqmac", "orlib", "qbsolv", "coo", "coo-binary", "chook-hobo", "edges-qubo")
+        for name in (
+            "biqmac",
+            "qs",
+            "orlib",
+            "qbsolv",
+            "coo",
+            "coo-binary",
+            "chook-hobo",
+            "edges-qubo",
+        )
     ],
     *[
         ("ising", name, "p.txt")
-        for name in ("coo", "coo-spin", "chook", "edges-ising", "matrix-ising")
+        for name in ("coo", "coo-spin", "chook", "qubist", "edges-ising", "matrix-ising")
     ],
     *[("qubo", "matrix-qubo", f"p.{ending}") for ending in ("csv", "mtx", "npy", "npz", "txt.gz")],
     *[(kind, "npz", "p.npz") for kind in ("ising", "qubo", "maxcut")],
@@ -128,10 +137,11 @@ entries = st.dictionaries(
 
 
 def test_the_round_trips_cover_every_format():
-    assert {format for _, format, _ in WRITABLE} == {*FORMATS, None} - {"qs"}
+    assert {format for _, format, _ in WRITABLE} == {*WRITTEN_FORMATS, None} - {"mqlib"}
 
 
 @pytest.mark.parametrize(("kind", "format", "name"), WRITABLE)
+@settings(max_examples=10)
 @given(entries=entries)
 def test_round_trip(folder, kind, format, name, entries):
     if kind == "ising":

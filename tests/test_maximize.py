@@ -60,3 +60,14 @@ def test_a_file_is_maximised(tmp_path, content, format, maximum):
     (tmp_path / "p.xz").write_bytes(lzma.compress(content.encode()))
     problem, spins = jaxpt.read(tmp_path / "p.xz", format, maximize=True), all_states(2)
     assert problem.objective(spins[problem.energy(spins).argmin()]) == maximum
+
+
+@pytest.mark.parametrize(
+    ("name", "format"),
+    [("p.txt", None), ("p.csv.xz", None), ("p.mtx.bz2", None), ("p.txt", "mqlib")],
+)
+def test_a_text_file_keeps_the_sense(tmp_path, name, format):
+    jaxpt.write(jaxpt.qubo(Q, maximize=True), tmp_path / name, format)
+    again = jaxpt.read(tmp_path / name)
+    np.testing.assert_array_equal(again.objective(SPINS), VALUES - 2.5)
+    np.testing.assert_array_equal(again.energy(SPINS), 2.5 - VALUES)

@@ -3,12 +3,15 @@
 import jax
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
+import xarray as xr
 from exact import all_states, assert_within_error, energies
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from jax.experimental import sparse
 
 import jaxpt
 from jaxpt import problems
@@ -139,3 +142,37 @@ def test_a_request_too_large_is_refused_with_the_limit(key):
         jaxpt.sample(key, problems.sk(key, 100), [1, 2], runs=10**11)
     with pytest.raises(MemoryError, match="raise thin"):
         jaxpt.sample(key, problems.sk(key, 100), [1, 2], 10**12, record="state")
+
+
+def test_a_labelled_matrix_and_its_fields_agree_on_the_sites():
+    order, J = [2, 0, 1], np.array([[0, 1, 0], [1, 0, -5], [0, -5, 0]])
+    frame, h = pd.DataFrame(J, order, order), pd.Series([10, 20, 30])
+    array = xr.DataArray(J, {"i": order, "j": order})
+    for matrix, fields in [
+        (frame, h),
+        (frame[[0, 1, 2]], h.to_dict()),
+        (frame.rename(columns=str), h[::-1]),
+        (array.sortby("j"), xr.DataArray(h.values, {"i": h.index})),
+    ]:
+        problem = jaxpt.ising(matrix, fields)
+        assert (list(problem.labels), problem.fields.tolist()) == (order, [30, 10, 20])
+        np.testing.assert_array_equal(problem.matrix(), J)
+    batch = jaxpt.maxcut(array.expand_dims(instance=2, axis=2))
+    assert (batch.instances, list(batch.labels)) == (2, order)
+    with pytest.raises(ValueError, match="a row 'a' but no such column"):
+        jaxpt.qubo(pd.DataFrame(np.eye(2), ["a", "b"], ["b", "c"]))
+    with pytest.raises(ValueError, match="the label 'a' twice"):
+        jaxpt.qubo(pd.DataFrame(np.eye(2), ["a", "a"], ["a", "a"]))
+
+
+def test_jaxs_sparse_matrices_are_accepted():
+    Q, spins = np.array([[-1.0, 2, 0], [0, 0, 3], [4, 0, 0]]), all_states(3)
+    padded = sparse.BCOO(
+        (np.array([-1.0, 2, 3, 4, 9]), np.array([[0, 0], [0, 1], [1, 2], [2, 0], [3, 3]])),
+        shape=(3, 3),
+    )
+    expected = jaxpt.qubo(Q).objective(spins)
+    for matrix in (padded, sparse.BCSR.from_scipy_sparse(scipy.sparse.csr_array(Q))):
+        np.testing.assert_array_equal(jaxpt.qubo(matrix).objective(spins), expected)
+    traced = jax.jit(lambda matrix: jaxpt.qubo(matrix).objective(spins))(padded)
+    np.testing.assert_array_equal(traced, expected)

@@ -1,41 +1,65 @@
-"""`jaxpt.read`, and telling the formats apart."""
+"""`jaxpt.read`: which reader takes a file."""
 
-import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from jaxpt._checks import one_of, whole_number
-from jaxpt.io import _lists, _matrices
+from jaxpt.io import _arrays, _comments, _lists, _unsupported
 from jaxpt.io._atomic import PathLike
-from jaxpt.io._text import Table, decode, read_bytes
+from jaxpt.io._detection import EDGES, KINDS, MATRICES, WITH_DIAGONAL, candidates, evident_format
+from jaxpt.io._dimod_models import BQM_MAGIC, read_bqm, read_lp
+from jaxpt.io._edge_tables import read_coo, read_edges
+from jaxpt.io._encoding import GUESSED
+from jaxpt.io._entries import BOTH_WAYS, Entries, to_problem
+from jaxpt.io._graphs import read_gml, read_graphml
+from jaxpt.io._json_models import read_json
+from jaxpt.io._matrix_tables import text_matrix
+from jaxpt.io._qplib import read_qplib
+from jaxpt.io._source import ZIP, Source
+from jaxpt.io._text import Text
+from jaxpt.io._workbooks import workbook_to_csv
 from jaxpt.problems._constructors import stack, true_or_false
-from jaxpt.problems._problem import Problem, maximized, with_negated_objective
+from jaxpt.problems._problem import Problem, maximized, own_terms, with_negated_objective
 
-_KINDS = tuple(_matrices.CONSTRUCTORS)
-_EDGES, _MATRICES = ([f"{layout}-{kind}" for kind in _KINDS] for layout in ("edges", "matrix"))
-_MARK = re.compile(r"[#%]\s*jaxpt[\s,;]+format=([\w-]+)")
+Found = Entries | Problem | list[Problem]
 
 
-def _read_matrix(table: Table, kind: str) -> Problem:
-    return _matrices.CONSTRUCTORS[kind](_matrices.text_matrix(table))
+def _read_matrix(text: Text, kind: str) -> Problem:
+    return _arrays.from_matrix(kind, text_matrix(text), text.doubts)
 
 
-_TEXT_READERS: dict[str, Callable[[Table], Problem | list[Problem]]] = {
-    "maxcut": _lists.read_maxcut,
+def _read_stating(reader: Callable[[Text], Entries], text: Text) -> Entries:
+    return _comments.with_stated_terms(reader(text), text)
+
+
+# Their comments may state a scale, an offset and a sense.
+_STATING = {
     "biqmac": _lists.read_biqmac,
-    "qs": _lists.read_qs,
-    "orlib": _lists.read_orlib,
+    "qs": _lists.read_biqmac,
+    "mqlib": _lists.read_mqlib,
     "qbsolv": _lists.read_qbsolv,
-    "coo": _lists.read_coo,
-    "coo-spin": partial(_lists.read_coo, wanted="spin"),
-    "coo-binary": partial(_lists.read_coo, wanted="binary"),
+}
+_TEXT_READERS: dict[str, Callable[[Text], Found]] = {
+    "maxcut": _lists.read_maxcut,
+    **{name: partial(_read_stating, reader) for name, reader in _STATING.items()},
+    "orlib": _lists.read_orlib,
+    "qubist": _lists.read_qubist,
+    "coo": read_coo,
+    "coo-spin": partial(read_coo, wanted="spin"),
+    "coo-binary": partial(read_coo, wanted="binary"),
     "chook": partial(_lists.read_chook, kind="ising"),
     "chook-hobo": partial(_lists.read_chook, kind="qubo"),
-    **{f"edges-{kind}": partial(_lists.read_edges, kind=kind) for kind in _KINDS},
-    **{f"matrix-{kind}": partial(_read_matrix, kind=kind) for kind in _KINDS},
+    **{f"edges-{kind}": partial(read_edges, kind=kind) for kind in KINDS},
+    **{f"matrix-{kind}": partial(_read_matrix, kind=kind) for kind in KINDS},
 }
-FORMATS = (*_TEXT_READERS, "npz")
+_GRAPH_READERS = {"dimacs": _lists.read_dimacs, "graphml": read_graphml, "gml": read_gml}
+_MODEL_READERS = {"lp": read_lp, "qplib": read_qplib}
+WRITTEN_FORMATS = (*_TEXT_READERS, "npz")
+FORMATS = (*WRITTEN_FORMATS, *_GRAPH_READERS, *_MODEL_READERS, "bqpjson", "dimod")
 
 
 def read(
@@ -44,110 +68,121 @@ def read(
     *,
     instance: int | None = None,
     maximize: bool = False,
+    both_ways: str | None = None,
 ) -> Problem:
-    """Return the problem in a file. Its sites keep the numbers that the file gives them.
+    """Return the problem in a file. Its sites keep the labels that the file gives them.
 
     Args:
-        path: The file. It may be gzipped.
+        path: The file. It may be packed with gzip, xz, bzip2 or zip.
         format: One of those in docs/formats.md. Without it the format is detected, and a file
             that could mean two different problems is refused.
         instance: Which problem, from 0, of a file that holds several. The default is a batch.
-        maximize: Maximise the file's objective. Otherwise the format decides.
+        maximize: Maximise the file's objective, which keeps its sign. Otherwise the format
+            gives the sense.
+        both_ways: For a pair that is listed as (i, j) and as (j, i): "add" the two entries, or
+            count the pair "once". The default adds them, with a warning.
     """
-    true_or_false("maximize", maximize)
     if format is not None:
+        _unsupported.refuse_by_name(format)
         one_of("format", format, FORMATS)
-    file = Path(path).expanduser()
+    if both_ways is not None:
+        one_of("both_ways", both_ways, BOTH_WAYS)
+    true_or_false("maximize", maximize)
+    file, source = Path(path).expanduser(), None
     if not file.exists() or file.is_dir():
         raise FileNotFoundError(f"there is no file {path}")
     try:
-        problem = _select(_parse(read_bytes(file), suffix(file), format, maximize), instance)
-        return maximized(problem) if maximize else problem
+        source = Source(file)
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = _parse(source, format, maximize)
+            if isinstance(found, Entries):
+                found = to_problem(found, both_ways, source.doubts)
+        problem = _select(found, instance)
+        if not all(np.isfinite(part).all() for part in own_terms(problem)):
+            raise ValueError("its coefficients come to more than a float64 holds")
     except (ValueError, MemoryError) as error:
         kind = MemoryError if isinstance(error, MemoryError) else ValueError
-        raise kind(f"{path}: {error}") from None
+        hint = _unsupported.suffix_hint(source) if source else ""
+        raise kind(f"{path}: {error}{hint}") from None
+    if source.is_guessed and not repr(problem.labels).isascii():
+        source.doubts.append(GUESSED)
+    for doubt in source.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    return maximized(problem) if maximize else problem
 
 
-def suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz").removesuffix(".xz")).suffix
-
-
-def _parse(data: bytes, suffix: str, format: str | None, maximize: bool) -> Problem | list[Problem]:
-    if (arrays := _matrices.load_arrays(data)) is not None:
-        if _matrices.VERSION_NAME in arrays or format == "npz":
-            return _agreeing(_matrices.from_own_arrays(arrays), format, "npz")
-        format = format or _only(["matrix-qubo"] if "Q" in arrays else _MATRICES)
-        one_of("the format of a NumPy file", format, _MATRICES)
-        return _matrices.from_arrays(arrays, format.removeprefix("matrix-"), data)
-    text = decode(data)
-    if text[:100].lstrip().startswith(b"{"):
-        return _agreeing(_lists.read_chook_json(text), format, "chook")
+def _parse(source: Source, format: str | None, maximize: bool) -> Found:
+    if "xl/workbook.xml" in source.members:
+        source.replace(workbook_to_csv(source))
+    _unsupported.refuse_by_content(source.head)
+    if source.head.startswith(BQM_MAGIC):
+        _check_agrees(format, "dimod")
+        return read_bqm(source)
+    if source.head.startswith((_arrays.NPY_MAGIC, ZIP)):
+        return _parse_arrays(source, format)
     if format == "npz":
         raise ValueError("it is not an .npz file")
-    table = Table(text)
-    marks = [match[1] for line in table.preamble if (match := _MARK.search(line))]
-    if len(table) == 0 and not (
-        marks or _lists.vartype(table) or _lists.program_line(table) is not None
-    ):
-        raise ValueError("it has no line of numbers")
-    format = format or _only(marks[:1] or _candidates(table, suffix))
-    if _matrices.market_banner(table):
-        one_of("the format of a Matrix Market file", format, _MATRICES)
-    if format == "orlib" and maximize:
-        return [with_negated_objective(problem) for problem in _lists.read_orlib(table)]
-    return _TEXT_READERS[one_of("format", format, _TEXT_READERS)](table)
+    text = Text(source)
+    if text.head[:100] != source.head[:100]:
+        _unsupported.refuse_by_content(text.head)
+    evident = evident_format(text) or format
+    if evident in ("json", "bqpjson", "dimod"):
+        actual, entries = read_json(text)
+        _check_agrees(format, actual, actual.removesuffix("-hobo"))
+        return entries
+    if evident in _GRAPH_READERS:
+        _check_agrees(format, evident, "maxcut", *EDGES)
+        kind = format.removeprefix("edges-") if format in EDGES else "maxcut"
+        return _GRAPH_READERS[evident](text, kind)
+    if evident in _MODEL_READERS:
+        _check_agrees(format, evident)
+        return _MODEL_READERS[evident](text)
+    return _parse_numbers(text, format, maximize)
 
 
-def _agreeing(problem: Problem, format: str | None, actual: str) -> Problem:
+def _parse_arrays(source: Source, format: str | None) -> Problem:
+    data = source.whole()
+    arrays = _arrays.load_arrays(data, source.members)
+    if _arrays.VERSION_NAME in arrays or format == "npz":
+        _check_agrees(format, "npz")
+        return _arrays.from_own_arrays(arrays)
+    format = format or _only(["matrix-qubo"] if "Q" in arrays else MATRICES)
+    one_of("the format of a NumPy file", format, MATRICES)
+    return _arrays.from_arrays(arrays, format.removeprefix("matrix-"), data, source.doubts)
+
+
+def _parse_numbers(text: Text, given: str | None, maximize: bool) -> Found:
+    format = one_of("format", given or _only(candidates(text)), _TEXT_READERS)
+    if _comments.market_banner(text):
+        one_of("the format of a Matrix Market file", format, MATRICES)
+    found = _TEXT_READERS[format](text)
+    if format not in _STATING:
+        _comments.doubt_stated_terms(text, format)
+    if isinstance(found, list):
+        # OR-Library's problems come negated, unless the user asks for the file's own sense.
+        return [with_negated_objective(problem) for problem in found] if maximize else found
+    is_marked = _comments.is_marked_maximized(text)
+    if isinstance(found, Problem):
+        return maximized(found) if is_marked else found
+    # A cut has no use for a diagonal, and a QUBO hardly goes without one.
+    if (given, format) == (None, "maxcut") and np.equal(*found.ends.T).any():
+        _only(WITH_DIAGONAL)
+    return found._replace(maximize=True) if is_marked else found
+
+
+def _check_agrees(format: str | None, actual: str, *others: str) -> None:
     """Refuse a format that contradicts a file which says what it is."""
-    own = "chook-hobo" if (actual, problem.kind) == ("chook", "qubo") else actual
-    if format not in (None, actual, own):
-        raise ValueError(f"it says that its format is {own}, not {format}")
-    return problem
+    if format not in (None, actual, *others):
+        raise ValueError(f"it says that its format is {actual}, not {format}")
 
 
-def _candidates(table: Table, suffix: str) -> list[str]:
-    if _matrices.market_banner(table):
-        return _MATRICES
-    if _lists.program_line(table) is not None or suffix == ".qubo":
-        return ["qbsolv"]
-    if _lists.vartype(table):
-        return ["coo"]
-    if suffix == ".qs" or any("ObjectiveOffset" in line for line in table.preamble):
-        return ["qs"]
-    if suffix == ".sparse":
-        return ["biqmac"]
-    widths, rows = table.widths, len(table)
-    if widths[0] == 1 and rows > 1 and widths[1] == 2 and widths[2:3].tolist() != [2]:
-        return ["orlib"]
-    square = widths[int(rows > 1 and widths[0] == 1) :]
-    matrices = _MATRICES if (square == len(square)).all() else []
-    if widths[0] == 2 and widths[1:2].tolist() != [2]:
-        # A cut has no use for a diagonal, and a QUBO hardly goes without one.
-        has_diagonal = (widths >= 2).all() and (table.column(0) == table.column(1))[1:].any()
-        return ["maxcut", "biqmac"] if has_diagonal or suffix == ".bq" else ["maxcut"]
-    lists = []
-    if (widths == 3).all():
-        lists = [*_EDGES, "coo-spin", "coo-binary", "chook", "chook-hobo"]
-    elif (widths == 2).all():
-        lists = ["edges-maxcut", "chook", "chook-hobo"]
-    elif ((widths == 2) | (widths == 3)).all():
-        lists = ["chook", "chook-hobo"]
-    if not lists + matrices:
-        table.refuse(widths != widths[0], 0, f"the rows above have {widths[0]} numbers")
-        raise ValueError(
-            f"{rows} rows of {widths[0]} numbers are neither a square matrix nor a list of edges"
-        )
-    return lists + matrices
-
-
-def _only(candidates: list[str]) -> str:
-    if len(candidates) > 1:
+def _only(formats: list[str]) -> str:
+    if len(formats) > 1:
         raise ValueError(
             "it could mean different problems; give --format (format= in Python) as one of "
-            + ", ".join(candidates)
+            + ", ".join(formats)
         )
-    return candidates[0]
+    return formats[0]
 
 
 def _select(found: Problem | list[Problem], instance: int | None) -> Problem:

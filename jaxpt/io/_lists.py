@@ -1,186 +1,153 @@
 """Formats that list one coefficient to a line. docs/formats.md gives their conventions."""
 
-import json
 import re
-from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxpt._checks import finite_array, require_memory
-from jaxpt.io._text import Table
-from jaxpt.problems._constructors import assemble, summed_terms, with_offset
+from jaxpt._checks import require_memory
+from jaxpt.io._entries import Entries, from_entries, numbered_sites
+from jaxpt.io._rows import Rows
+from jaxpt.io._text import Text
 from jaxpt.problems._problem import Problem
 
 _BYTES_PER_SITE, _BYTES_PER_ENTRY = 200, 100
-_PROGRAM_LINE = re.compile(r"p[\s,;]+qubo\b")
-_VARTYPE = re.compile(r"#.*?vartype[:=]\s*(SPIN|BINARY)", re.I)
-_WEIGHT_FIRST = re.compile(r'"?(weight|w|value|bias|coupling)\W+\w+\W+\w+"?$', re.I)
+_MAX_SITES = 2**31 - 1
+# From 2**53 on, neighbouring whole numbers share a float.
+MAX_INDEX = 2**53 - 1
+QBSOLV_LINE = r'p[ \t,;"]++qubo\b([^#\n]*)'
+DIMACS_LINE = r'p[ \t,;"]++(?:edges?|col)\b([^#\n]*)'
 
 
-def from_entries(
-    kind: str, labels: Sequence[Hashable], ends: np.ndarray, values: np.ndarray
-) -> Problem:
-    """Entries for one pair add up. A diagonal entry is a field, or a QUBO's linear term."""
-    terms = summed_terms(labels, ends[:, 0], ends[:, 1], values)
-    if kind != "ising":
-        return assemble(kind, terms)
-    return assemble(kind, terms._replace(diagonal=0 * terms.diagonal), terms.diagonal)
+def check_size(sites: int, count: int) -> None:
+    size = min(sites * _BYTES_PER_SITE + count * _BYTES_PER_ENTRY, 2**1000)
+    require_memory(size, f"the {sites:,} sites and {count:,} entries in its header")
+    if sites > _MAX_SITES:
+        raise ValueError(f"its header asks for {sites:,} sites, and the limit is {_MAX_SITES:,}")
 
 
 def counted_entries(
-    table: Table, start: int, shape: Any, base: int, *, width: int = 3, last: bool = True
+    rows: Rows, start: int, shape: list[int], base: int, *, width: int = 3, last: bool = True
 ) -> tuple[range, np.ndarray, np.ndarray]:
     """Return labels, zero-based ends and values, for a header `shape` = (sites, entries)."""
-    sites, count = map(int, shape)
-    size = sites * _BYTES_PER_SITE + count * _BYTES_PER_ENTRY
-    require_memory(size, f"the {sites:,} sites and {count:,} entries in its header")
-    stop = min(start + count, len(table))
-    block = table.block(start, stop, width, "two indices" + " and a value" * (width == 3))
+    sites, count = shape
+    check_size(sites, count)
+    rows.reach(start + count + 1)
+    stop = min(start + count, len(rows))
+    block = rows.block(start, stop, width, "two indices" + " and a value" * (width == 3))
     if stop - start < count:
-        end = f", up to line {table.lines[-1]}" if len(table) else ""
+        end = f", up to line {rows.lines[-1]}" if len(rows) else ""
         raise ValueError(f"its header promises {count} entries, but it has {stop - start}{end}")
-    if last and len(table) > stop:
+    if last and len(rows) > stop:
         raise ValueError(
-            f"line {table.lines[stop]}: its header promises {count} entries, "
-            f"but it has {len(table) - start}"
+            f"line {rows.lines[stop]}: its header promises {count} entries, "
+            f"but it has {len(rows) - start} or more"
         )
-    ends = _indices(table, start, block[:, :2], base, base + sites - 1)
-    return range(base, base + sites), ends - base, block[:, 2] if width == 3 else np.ones(count)
+    ends = _indices(rows, start, block[:, :2], base, base + sites - 1)
+    values = block[:, 2].copy() if width == 3 else np.ones(count)
+    return range(base, base + sites), ends - base, values
 
 
-def header(table: Table, row: int, width: int, what: str) -> np.ndarray:
-    if row >= len(table):
+def header(rows: Rows, row: int, width: int, what: str) -> list[int]:
+    rows.reach(row + 1)
+    if row >= len(rows):
         raise ValueError(f"it ends where there should be a line with {what}")
-    numbers = table.block(row, row + 1, width, f"a header with {what}")
-    table.refuse(((numbers < 0) | (numbers % 1 != 0)).any(1), row, "expected whole counts")
-    return numbers[0]
+    numbers = rows.block(row, row + 1, width, f"a header with {what}")
+    rows.refuse(((numbers < 0) | (numbers % 1 != 0)).any(1), row, "expected whole counts")
+    return [int(number) for number in numbers[0]]
 
 
-def _indices(table: Table, start: int, ends: np.ndarray, lowest: int, highest: int) -> np.ndarray:
+def _indices(rows: Rows, start: int, ends: np.ndarray, lowest: int, highest: int) -> np.ndarray:
     wrong = (ends < lowest) | (ends > highest) | (ends != np.rint(ends))
-    table.refuse(wrong.any(1), start, f"indices must be whole numbers from {lowest} to {highest}")
+    reason = f"indices must be whole numbers from {lowest} to {highest}"
+    if lowest == 1 and wrong.any() and ends.min() == 0:
+        reason += " (of the formats with the header 'N E', only qubist counts from 0)"
+    rows.refuse(wrong.any(1), start, reason)
     return ends.astype(np.int64)
 
 
-def _named_sites(kind: str, ends: np.ndarray, values: np.ndarray) -> Problem:
-    """The sites are the indices that occur."""
-    names, positions = np.unique(ends, return_inverse=True)
-    in_a_row = len(names) and names[-1] - names[0] == len(names) - 1
-    labels = range(names[0], names[-1] + 1) if in_a_row else names.tolist()
-    return from_entries(kind, labels, positions.reshape(-1, 2), values)
-
-
-def read_maxcut(table: Table) -> Problem:
-    return from_entries("maxcut", *counted_entries(table, 1, header(table, 0, 2, "N and E"), 1))
-
-
-def read_biqmac(table: Table, row: int = 0, sign: int = 1, last: bool = True) -> Problem:
-    labels, ends, values = counted_entries(
-        table, row + 1, header(table, row, 2, "N and E"), 1, last=last
-    )
-    refuse_repeats(table, row + 1, ends, len(labels))
-    return from_entries("qubo", labels, ends, sign * values * (1 + (ends[:, 0] != ends[:, 1])))
-
-
-def read_qs(table: Table) -> Problem:
-    stated = re.search(r"ObjectiveOffset\s+(\S+)", "\n".join(table.preamble))
-    return with_offset(read_biqmac(table), float(stated[1]) if stated else 0.0)
-
-
-def refuse_repeats(table: Table, start: int, ends: np.ndarray, sites: int) -> None:
+def refuse_repeats(rows: Rows, start: int, ends: np.ndarray, sites: int) -> None:
     repeated = np.ones(len(ends), bool)
     repeated[np.unique(ends.min(1) * sites + ends.max(1), return_index=True)[1]] = False
-    table.refuse(repeated, start, "this format gives each entry of a symmetric matrix once")
+    rows.refuse(repeated, start, "this format gives each entry of a symmetric matrix once")
 
 
-def read_orlib(table: Table) -> list[Problem]:
+def _after_header(rows: Rows, kind: str, base: int, row: int = 0, last: bool = True) -> Entries:
+    shape = header(rows, row, 2, "N and E")
+    return Entries(kind, *counted_entries(rows, row + 1, shape, base, last=last))
+
+
+def _triangle(rows: Rows, row: int = 0, last: bool = True) -> Entries:
+    entries = _after_header(rows, "qubo", 1, row, last)
+    refuse_repeats(rows, row + 1, entries.ends, len(entries.labels))
+    return entries._replace(values=entries.values * (1 + np.not_equal(*entries.ends.T)))
+
+
+def read_maxcut(text: Text) -> Entries:
+    return _after_header(Rows(text), "maxcut", 1)
+
+
+def read_qubist(text: Text) -> Entries:
+    return _after_header(Rows(text), "ising", 0).scaled(-1)
+
+
+def read_biqmac(text: Text) -> Entries:
+    return _triangle(Rows(text))
+
+
+def read_mqlib(text: Text) -> Entries:
+    return read_biqmac(text)._replace(maximize=True)
+
+
+def read_orlib(text: Text) -> list[Problem]:
     """The file's objective is to be maximised, so it is negated."""
-    count, row, problems = int(header(table, 0, 1, "the number of problems")[0]), 1, []
+    rows, row, problems = Rows(text), 1, []
+    (count,) = header(rows, 0, 1, "the number of problems")
     for number in range(count):
-        problems.append(read_biqmac(table, row, sign=-1, last=number == count - 1))
-        row += 1 + int(table.row(row)[1])
+        entries = _triangle(rows, row, last=number == count - 1)
+        problems.append(from_entries(*entries.scaled(-1)[:4]))
+        row += 1 + len(entries.values)
     return problems
 
 
-def program_line(table: Table) -> int | None:
-    return next((i for i, line in enumerate(table.preamble) if _PROGRAM_LINE.match(line)), None)
+def _program_line(text: Text, pattern: str, layout: str, counts: int) -> tuple[int, list[int]]:
+    """Return the number of the line that starts with p, and the counts at its end."""
+    if not (found := text.find(pattern)):
+        raise ValueError(f"it has no line '{layout}'")
+    line, words = found[0], re.findall(r'[^\s,;"]+', found[1][1])
+    is_whole = all(re.fullmatch("[0-9]{1,30}", word) for word in words[-counts:])
+    if len(words) != len(layout.split()) - 2 or not is_whole:
+        raise ValueError(f"line {line}: expected '{layout}'")
+    return line, [int(word) for word in words[-counts:]]
 
 
-def read_qbsolv(table: Table) -> Problem:
-    if (line := program_line(table)) is None:
-        raise ValueError("it has no line 'p qubo topology maxNodes nNodes nCouplers'")
-    counts = re.findall(r"[^\s,;]+", table.preamble[line].partition("#")[0])[3:]
-    if len(counts) != 3 or not all(map(str.isdecimal, counts)):
-        raise ValueError(f"line {line + 1}: expected 'p qubo topology maxNodes nNodes nCouplers'")
-    table.refuse_stray()
-    sites, nodes, couplers = map(int, counts)
-    labels, ends, values = counted_entries(table, 0, (sites, nodes + couplers), 0)
+def read_qbsolv(text: Text) -> Entries:
+    layout = "p qubo topology maxNodes nNodes nCouplers"
+    line, (sites, nodes, couplers) = _program_line(text, QBSOLV_LINE, layout, 3)
+    labels, ends, values = counted_entries(Rows(text), 0, [sites, nodes + couplers], 0)
     if (found := int((ends[:, 0] == ends[:, 1]).sum())) != nodes:
-        raise ValueError(f"line {line + 1} promises {nodes} nodes, but the file has {found}")
-    return from_entries("qubo", labels, ends, values)
+        raise ValueError(f"line {line} promises {nodes} nodes, but the file has {found}")
+    return Entries("qubo", labels, ends, values)
 
 
-def vartype(table: Table) -> str | None:
-    marks = [match[1].lower() for line in table.preamble if (match := _VARTYPE.search(line))]
-    return marks[0] if marks else None
+def read_dimacs(text: Text, kind: str) -> Entries:
+    shape = _program_line(text, DIMACS_LINE, "p edge nodes edges", 2)[1]
+    if weighted := text.find(r"n[ \t,;]++\d"):
+        raise ValueError(f"line {weighted[0]}: jaxpt does not read the weights of DIMACS nodes")
+    rows = Rows(text, is_dimacs=True)
+    rows.reach(1)
+    width = 3 if rows.widths[:1].tolist() == [3] else 2
+    return Entries(kind, *counted_entries(rows, 0, shape, 1, width=width))
 
 
-def read_coo(table: Table, wanted: str | None = None) -> Problem:
-    marked = vartype(table)
-    if marked is None and wanted is None:
-        raise ValueError("it has no line '# vartype=...'; give the format coo-spin or coo-binary")
-    if marked and wanted and marked != wanted:
-        raise ValueError(f"its header says vartype={marked.upper()}, not {wanted}")
-    table.refuse_stray()
-    block = table.block(0, len(table), 3, "two indices and a value")
-    ends = _indices(table, 0, block[:, :2], 0, 2**53)
-    is_spin = (marked or wanted) == "spin"
-    return _named_sites(
-        "ising" if is_spin else "qubo", ends, -block[:, 2] if is_spin else block[:, 2]
+def read_chook(text: Text, kind: str) -> Entries:
+    rows = Rows(text, is_counted=False)
+    rows.reach()
+    if not len(rows):
+        raise ValueError("it has no line of numbers")
+    rows.refuse(
+        (rows.widths < 2) | (rows.widths > 3), 0, "jaxpt takes terms of one or two variables"
     )
-
-
-def read_edges(table: Table, kind: str) -> Problem:
-    table.refuse_stray()
-    table.refuse_empty_cells()
-    width = 2 if len(table) and table.widths[-1] == 2 and kind == "maxcut" else 3
-    block = table.block(0, len(table), width, "two indices" + " and a value" * (width == 3))
-    if width == 3 and any(map(_WEIGHT_FIRST.match, table.preamble)):
-        block = np.roll(block, -1, axis=1)
-    if width == 2 and tuple(block[0]) == (block[1:].max(initial=0), len(block) - 1):
-        table.refuse(np.ones(1, bool), 0, "an edge list has no header, and this looks like one")
-    ends = _indices(table, 0, block[:, :2], 0, 2**53)
-    return _named_sites(kind, ends, block[:, 2] if width == 3 else np.ones(len(block)))
-
-
-def read_chook(table: Table, kind: str) -> Problem:
-    table.refuse_stray()
-    table.refuse_empty_cells()
-    reason = "jaxpt takes terms of one or two variables"
-    table.refuse((table.widths < 2) | (table.widths > 3), 0, reason)
-    ends = _indices(table, 0, np.stack([table.column(0), table.column(-2)], 1), 0, 2**53)
-    table.refuse((table.widths == 3) & (ends[:, 0] == ends[:, 1]), 0, "expected two variables")
-    return _named_sites(kind, ends, table.column(-1) * (-1 if kind == "ising" else 1))
-
-
-def read_chook_json(text: bytes) -> Problem:
-    try:
-        problem = json.loads(text)["problem"]
-        kind = {"ising": "ising", "hobo": "qubo"}[problem["type"]]
-        terms = [(list(term["ids"]), term["w"]) for term in problem["terms"]]
-    except (KeyError, TypeError) as error:
-        raise ValueError(f"it is JSON, but not chook's: {error!r}") from None
-    for number, (ids, weight) in enumerate(terms):
-        is_index = all(type(i) is int and 0 <= i < 2**53 for i in ids)
-        if (
-            not is_index
-            or not 1 <= len(set(ids)) == len(ids) <= 2
-            or type(weight) not in (int, float)
-        ):
-            raise ValueError(
-                f"term {number} must have one or two variables and a number: {ids}, {weight!r}"
-            )
-    ends = np.array([(ids[0], ids[-1]) for ids, _ in terms], np.int64).reshape(-1, 2)
-    values = finite_array("terms", [weight for _, weight in terms])
-    return _named_sites(kind, ends, -values if kind == "ising" else values)
+    ends = _indices(rows, 0, np.stack([rows.column(0), rows.column(-2)], 1), 0, MAX_INDEX)
+    rows.refuse((rows.widths == 3) & (ends[:, 0] == ends[:, 1]), 0, "expected two variables")
+    entries = Entries(kind, *numbered_sites(ends), rows.column(-1))
+    return entries.scaled(-1) if kind == "ising" else entries

@@ -1,12 +1,15 @@
 """`jaxpt.write`. Numbers are written with all their digits."""
 
+import bz2
 import gzip
 import io
 import json
+import lzma
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import IO, Any, cast
 
 import jax
 import numpy as np
@@ -14,22 +17,30 @@ import scipy.io
 import scipy.sparse
 
 from jaxpt._checks import one_of, require_memory
+from jaxpt.io._arrays import own_arrays
 from jaxpt.io._atomic import PathLike, replacing
-from jaxpt.io._formats import FORMATS, suffix
-from jaxpt.io._matrices import own_arrays
+from jaxpt.io._formats import FORMATS, WRITTEN_FORMATS
+from jaxpt.io._source import suffix
 from jaxpt.problems._problem import Problem, as_batch, graph_of, is_negated, own_terms
 
 _KINDS = {
     "maxcut": ("maxcut",),
     "coo": ("ising", "qubo"),
-    **dict.fromkeys(("coo-spin", "chook"), ("ising",)),
-    **dict.fromkeys(("biqmac", "orlib", "qbsolv", "coo-binary", "chook-hobo"), ("qubo",)),
+    **dict.fromkeys(("coo-spin", "chook", "qubist"), ("ising",)),
+    **dict.fromkeys(
+        ("biqmac", "qs", "mqlib", "orlib", "qbsolv", "coo-binary", "chook-hobo"), ("qubo",)
+    ),
+}
+_PACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
+    ".gz": lambda raw: gzip.GzipFile("", "wb", 6, raw, mtime=0),
+    ".xz": partial(lzma.open, mode="wb"),
+    ".bz2": partial(bz2.open, mode="wb"),
 }
 _SLAB = 2**18
 
 
 def write(problem: Problem, path: PathLike, format: str | None = None) -> None:
-    """Write a problem to a file, all at once. A name that ends in .gz is gzipped.
+    """Write a problem to a file, all at once. A name that ends in .gz, .xz or .bz2 is packed.
 
     Without `format`, the suffix decides; see docs/formats.md. Only "npz" keeps every label,
     an offset, a batch and a planted state. The others number the sites, and refuse a problem
@@ -37,41 +48,47 @@ def write(problem: Problem, path: PathLike, format: str | None = None) -> None:
     """
     batch, ending = as_batch(problem), suffix(Path(path))
     problem = batch if problem.instances else batch[0]
-    format = (
-        _by_suffix(ending, problem.kind) if format is None else one_of("format", format, FORMATS)
-    )
-    _check_fits(problem, format)
+    format = _by_suffix(ending, problem) if format is None else one_of("format", format, FORMATS)
+    _check_fits(problem, format, ending)
     with replacing(path) as scratch, scratch.open("wb") as raw:
-        packed = str(path).lower().endswith(".gz")
-        with gzip.GzipFile("", "wb", 6, raw, mtime=0) if packed else raw as file:
+        pack = _PACKERS.get(Path(path).suffix.lower())
+        with pack(raw) if pack else raw as file:
             file.writelines(_contents(problem, format, ending))
 
 
-def _by_suffix(ending: str, kind: str) -> str:
+def _by_suffix(ending: str, problem: Problem) -> str:
+    kind = problem.kind
     formats = {
         ".npz": "npz",
         ".sparse": "biqmac",
         ".qubo": "qbsolv",
+        ".qs": "qs",
+        ".qh": "qubist",
         ".coo": "coo",
         ".csv": f"edges-{kind}",
         ".mtx": f"matrix-{kind}",
         ".npy": f"matrix-{kind}",
         ".json": "chook" if kind == "ising" else "chook-hobo",
     }
-    return formats.get(ending, "maxcut" if kind == "maxcut" else "coo")
+    plain = f"edges-{kind}" if is_negated(problem) else "maxcut" if kind == "maxcut" else "coo"
+    return formats.get(ending, plain)
 
 
-def _check_fits(problem: Problem, format: str) -> None:
+def _check_fits(problem: Problem, format: str, ending: str) -> None:
     if format == "npz":
         return
-    if format == "qs":
-        raise ValueError("jaxpt reads the format qs, but does not write it")
+    if format not in WRITTEN_FORMATS:
+        raise ValueError(f"jaxpt reads the format {format}, but does not write it")
+    has_mark = format.startswith("edges") or (
+        format.startswith("matrix") and ending not in (".npy", ".npz")
+    )
     lost = {
         f"a problem of the kind {problem.kind}": problem.kind
         not in _KINDS.get(format, format.split("-")[1:]),
         "a batch": problem.instances is not None and format != "orlib",
-        "a maximised objective": is_negated(problem),
-        "an offset": own_terms(problem).constant.any(),
+        "a maximised objective": is_negated(problem) and not has_mark and format != "mqlib",
+        "a minimised objective": format == "mqlib" and not is_negated(problem),
+        "an offset": own_terms(problem).constant.any() and format != "qs",
         "fields": format == "matrix-ising" and own_terms(problem).linear.any(),
     }
     for what, is_lost in lost.items():
@@ -88,7 +105,7 @@ def _contents(problem: Problem, format: str, ending: str) -> Iterator[bytes]:
         yield b"%d\n" % (problem.instances or 1)
         for instance in problem if problem.instances else [problem]:
             yield from _counted(jax.tree.map(np.negative, instance), "biqmac")
-    elif format in ("maxcut", "biqmac", "qbsolv"):
+    elif format in ("maxcut", "biqmac", "qs", "mqlib", "qubist", "qbsolv"):
         yield from _counted(problem, format)
     else:
         yield from _uncounted(problem, format, ending)
@@ -105,9 +122,13 @@ def _entries(
     """Return the ends and values of the linear terms of these sites, then of all pairs."""
     sites = np.flatnonzero(with_diagonal)
     ends = np.concatenate([np.stack([sites, sites], 1), problem.edges])
-    return ends, np.concatenate(
-        [own_terms(problem).linear[sites], pair_factor * own_terms(problem).quadratic]
-    )
+    terms = own_terms(problem)
+    values = np.concatenate([terms.linear[sites], pair_factor * terms.quadratic])
+    return ends, -values if is_negated(problem) else values
+
+
+def _mark(problem: Problem, format: str) -> str:
+    return f" jaxpt format={format}" + " maximize" * is_negated(problem)
 
 
 def _number(value: float) -> str:
@@ -128,14 +149,21 @@ def _lines(ends: np.ndarray, values: np.ndarray, gap: str = " ") -> Iterator[byt
 
 def _counted(problem: Problem, format: str) -> Iterator[bytes]:
     diagonal = own_terms(problem).linear != 0
-    if format == "biqmac":
+    is_triangle = format in ("biqmac", "qs", "mqlib")
+    if is_triangle or format == "qubist":
         diagonal[:1] = True  # so that the file cannot pass for a max-cut file
-    ends, values = _entries(problem, diagonal, 0.5 if format == "biqmac" else 1.0)
+    ends, values = _entries(problem, diagonal, 0.5 if is_triangle else 1.0)
+    if format == "qs":
+        yield f"# ObjectiveOffset {_number(float(own_terms(problem).constant))}\n".encode()
+    elif format == "mqlib":
+        yield b"# jaxpt format=mqlib\n"
     if format == "qbsolv":
         yield b"p qubo 0 %d %d %d\n" % (problem.sites, diagonal.sum(), len(problem.edges))
     else:
         yield b"%d %d\n" % (problem.sites, len(values))
-    yield from _lines(ends + (format != "qbsolv"), values)
+    yield from _lines(
+        ends + (format not in ("qbsolv", "qubist")), -values if format == "qubist" else values
+    )
 
 
 def _uncounted(problem: Problem, format: str, ending: str) -> Iterator[bytes]:
@@ -167,7 +195,7 @@ def _uncounted(problem: Problem, format: str, ending: str) -> Iterator[bytes]:
         return
     vartype = "SPIN" if problem.kind == "ising" else "BINARY"
     yield (
-        f"# vartype={vartype}\n" if format.startswith("coo") else f"# jaxpt format={format}\n"
+        f"# vartype={vartype}\n" if format.startswith("coo") else f"#{_mark(problem, format)}\n"
     ).encode()
     yield from _lines(ends, values, "," if ending == ".csv" and format.startswith("edges") else " ")
 
@@ -177,7 +205,7 @@ def _matrix(problem: Problem, format: str, ending: str) -> Iterator[bytes]:
     matrix = scipy.sparse.coo_array((values, tuple(ends.T)), shape=(problem.sites,) * 2)
     if problem.kind != "qubo":
         matrix = matrix + matrix.T
-    mark = f" jaxpt format={format}"
+    mark = _mark(problem, format)
     if ending == ".mtx":
         yield _saved(scipy.io.mmwrite, matrix, comment=mark, symmetry="general")
     elif ending == ".npz":

@@ -21,6 +21,7 @@ from jaxpt._checks import (
     require_memory,
 )
 from jaxpt.problems._graph import Graph, complete_graph, merge_pairs
+from jaxpt.problems._labelled import fields_by_label, plain_matrix
 from jaxpt.problems._problem import Problem, check_problem, maximized
 
 # An array fuller than this keeps its zeros, so that arrays of one shape share one graph.
@@ -41,9 +42,10 @@ def ising(J: Any, h: Any = None, offset: Any = 0) -> Problem:
     """Return the problem H(s) = −Σ_{i<j} J_ij s_i s_j − Σ h_i s_i + offset.
 
     Args:
-        J: An array (site, site) or (instance, site, site), a SciPy sparse matrix, or a dict
-            {(u, v): value} with any hashable labels. A matrix must be symmetric or
-            triangular, and gives each pair once. Dict entries for one pair add up.
+        J: An array (site, site) or (instance, site, site), a SciPy or JAX sparse matrix, or
+            a dict {(u, v): value} with any hashable labels. A matrix must be symmetric or
+            triangular, and gives each pair once. One of pandas or xarray keeps its labels,
+            in the order of its rows. Dict entries for one pair add up.
             A self-coupling J_ii adds the constant −J_ii.
         h: A number, an array (site,) or (instance, site), or a dict {u: value}.
         offset: A number, or one for each instance.
@@ -66,7 +68,7 @@ def ising(J: Any, h: Any = None, offset: Any = 0) -> Problem:
 def qubo(Q: Any, offset: Any = 0, *, maximize: bool = False) -> Problem:
     """Return the problem of minimising xᵀQx + offset over x in {0, 1}.
 
-    `Q` is any square array (or a batch of them), SciPy sparse matrix, or dict {(u, v): value}.
+    `Q` is any square array (or a batch of them), sparse matrix, or dict {(u, v): value}.
     It is taken as written: Q_ij and Q_ji both count.
 
     With `maximize`, it is maximised. Objectives and targets keep their sign, and the energy,
@@ -234,6 +236,7 @@ def _field_array(h: Any, graph: Graph) -> Any:
         if unknown := h.keys() - set(graph.labels):
             raise ValueError(f"h names the site {unknown.pop()!r}, which J does not have")
         return _dict_values("h", [(label, h.get(label, 0.0)) for label in graph.labels])
+    h = fields_by_label(h, graph.labels)
     fields = finite_array("h", 0.0 if h is None else in_site_order("h", h, graph.labels))
     if fields.ndim > 2 or fields.shape[-1:] not in ((), (graph.sites,)):
         raise ValueError(f"h has shape {fields.shape}, but J has {graph.sites} sites")
@@ -241,8 +244,7 @@ def _field_array(h: Any, graph: Graph) -> Any:
 
 
 def _matrix_terms(name: str, matrix: Any, symmetric: bool) -> Terms:
-    if isinstance(matrix, pd.DataFrame) and set(matrix.columns) == set(matrix.index):
-        matrix = matrix[matrix.index]
+    matrix, labels = plain_matrix(name, matrix)
     sparse = scipy.sparse.issparse(matrix)
     if not sparse:
         matrix = finite_array(name, matrix)
@@ -254,7 +256,7 @@ def _matrix_terms(name: str, matrix: Any, symmetric: bool) -> Terms:
         _split_sparse(name, matrix.tocoo()) if sparse else _split_dense(matrix)
     )
     pairs = _each_pair_once(name, graph, upper, lower) if symmetric else upper + lower
-    return Terms(graph, pairs, diagonal)
+    return Terms(graph if labels is None else Graph(labels, graph.edges), pairs, diagonal)
 
 
 def _split_dense(matrix: Any) -> tuple[Graph, Any, Any, Any]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import glob
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from jaxpt._checks import finite_array, one_of, whole_number
 from jaxpt._keys import derive, seed_key
 from jaxpt.io._atomic import PathLike
 from jaxpt.io._formats import read
+from jaxpt.io._toml import read_toml
 from jaxpt.problems._classes import generate, lattice_shape
 from jaxpt.problems._problem import Problem, as_batch, batch_size
 from jaxpt.runs import METHODS, Options, make_plan
@@ -77,10 +77,7 @@ def load_config(config: PathLike | Mapping[str, Any]) -> tuple[dict[str, Any], l
     else:
         path = Path(config).expanduser()
         folder, source = path.parent, str(config)
-        try:
-            given = tomllib.loads(path.read_text("utf-8-sig"))
-        except (tomllib.TOMLDecodeError, UnicodeError) as error:
-            raise ValueError(f"{source} is not valid TOML: {error}") from None
+        given = read_toml(path)
     _check_names(given, [*_DEFAULTS, "problems"], source)
     entries = given.get("problems")
     if not isinstance(entries, list) or not entries:
