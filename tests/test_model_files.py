@@ -133,6 +133,11 @@ REFUSALS = [
     ("NAME m\nROWS\n N obj\nCOLUMNS\n", "an MPS model.*save it as an LP file"),
     ("p cnf 2 1\n1 -2 0\n", "a DIMACS CNF formula"),
     ("NAME: t\nNODE_COORD_SECTION\n1 0 0\n2 3 4\n", "a TSPLIB tour problem"),
+    ("just words\n", "no line of numbers"),
+    (
+        "%%MatrixMarket matrix coordinate real general\n% jaxpt format=matrix-qubo\nx2 2 1\n",
+        "line 3",
+    ),
     (b"MATLAB 5.0 MAT-file\0", "a MATLAB file.*loadmat"),
     (dimod.CQM().to_file().read(), "model of dimod's"),
     (zipped(a=GSET, b=GSET), "a zip archive of 2 files"),
@@ -179,6 +184,7 @@ def bomb(start, filling):
         (bomb(b"3 2\n", b"1 2 1\n"), None, "line 4: its header promises 2 entries"),
         (bomb(b"3 2\n", b"\n"), None, "past the limit of 4 MiB"),
         (bomb(b"3 2\n", b"1 "), "maxcut", "line 2 is longer than the limit"),
+        (bomb(b"", b"1 2 1\n"), "matrix-qubo", "of 3 cells, so it is not square"),
         (bomb(b"", b"1 2 1\n"), None, "give --format"),
         ("2 1\n1 2 " + "1" * 20_000 + "x\n", None, "line 2: .* limit of 1,000 digits"),
         ("1" * 20_000 + "x 2 1\n", "edges-ising", "line 1: .* limit of 1,000 digits"),
@@ -187,7 +193,7 @@ def bomb(start, filling):
         (f"0 {2**53} 1\n0 {2**53 + 1} 1\n", "chook", f"from 0 to {2**53 - 1}"),
         ('<!DOCTYPE g [<!ENTITY a "b">]><graphml/>', None, "XML entities"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_limit_is_met_quickly(tmp_path, content, format, message):
     start = time.process_time()

@@ -128,12 +128,13 @@ def test_a_doubtful_table_is_refused(read, content, message):
     ("content", "expected", "message"),
     [
         ("source,target,cost\n5,6,1.5\n6,7,-2\n", PATH, "'cost' is taken for the weights"),
+        ("u,v,day\n5,6,1 May\n6,7,2 May\n", UNWEIGHTED, "every edge weighs 1"),
         ("left,right\n5,6\n6,7\n", UNWEIGHTED, "taken for column names"),
         ("u,v,w\n1,l,3\n", {(1, "l"): 3}, "line 2: 'l' is read as a label"),
         ("u,v,w\nMüll,Möll,3\n".encode("cp1252"), {("Möll", "Müll"): 3}, "not UTF-8"),
         ("# offset: 3\n5 6 1.5\n6 7 -2\n", PATH, "line 1 states the offset 3"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_guess_is_announced(read, content, expected, message):
     with pytest.warns(UserWarning, match=message):

@@ -7,7 +7,7 @@ import functools
 import io
 import itertools
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -106,15 +106,12 @@ class Layout:
         found = above and re.match(rf"[ \t]*{_MARKER} ?(.*)", above[-1].decode())
         return Line(line.number - 1, self.split(found[1])) if found else None
 
-    def body(self, first_line: int) -> bytes:
-        """Return the text from a line on, with comments and empty rows made blank."""
+    def body(self, first_line: int) -> Iterator[bytes]:
+        """Yield the text from a line on, with comments and empty rows made blank."""
         doubts: list[str] = []
-        body = b"".join(
-            self._without_comments(self._without_notes(b"\n" + slab), doubts)[1:]
-            for _, slab in self.text.slabs(first_line)
-        )
-        self.text.doubts += doubts[:1]
-        return body
+        for _, slab in self.text.slabs(first_line):
+            yield self._without_comments(self._without_notes(b"\n" + slab), doubts)[1:]
+        self.text.doubts += doubts
 
     def _without_notes(self, slab: bytes) -> bytes:
         if any(mark in slab for mark in (b"#", b"%", b"//")):
@@ -197,9 +194,8 @@ def _margin(rows: list[str], separator: str) -> str:
 class Cells:
     """The rows of a table from one line on."""
 
-    def __init__(self, layout: Layout, first_line: int, body: bytes | None = None) -> None:
-        self._layout, self._first_line = layout, first_line
-        self._body = layout.body(first_line) if body is None else body
+    def __init__(self, layout: Layout, first_line: int, body: bytes) -> None:
+        self._layout, self._first_line, self._body = layout, first_line, body
         self._width = max(len(line.cells) for line in layout.lines if line.number >= first_line)
         lines = self._body.count(b"\n")
         # pandas is slow by the column, and only a matrix has a use for many.

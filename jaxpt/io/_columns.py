@@ -172,9 +172,8 @@ def _named_weight(header: Line, names: list[str], others: list[int]) -> int | No
 def _only_numeric(
     layout: Layout, header: Line, cells: list[str], others: list[int], rows: list[Line]
 ) -> int | None:
-    numeric = [
-        i for i in others if any(re.search(r"\d", "".join(r.cells[i : i + 1])) for r in rows)
-    ]
+    samples = {i: [row.cells[i] for row in rows if i < row.width] for i in others}
+    numeric = [i for i in others if any(map(is_numeric, samples[i]))]
     if len(numeric) > 1:
         raise ValueError(
             f"line {header.number}: the weight could be any of "
@@ -184,5 +183,10 @@ def _only_numeric(
         layout.text.doubts.append(
             f"line {header.number}: the column {cells[numeric[0]]!r} is taken for the weights; "
             "name it weight, or remove it"
+        )
+    if not numeric and (near := [i for i in others if re.search(r"\d", "".join(samples[i]))]):
+        layout.text.doubts.append(
+            f"line {header.number}: every edge weighs 1, as the column {cells[near[0]]!r} does "
+            "not hold plain numbers"
         )
     return numeric[0] if numeric else None

@@ -32,8 +32,8 @@ def vartype(text: Text) -> str | None:
 
 
 def market_banner(text: Text) -> list[str] | None:
-    found = text.find("(?i:%%matrixmarket.*)")
-    return found and re.findall(r"[%\w-]+", found[1][0].lower())
+    found = text.find("(?i:.*?(%%matrixmarket.*))")
+    return found and re.findall(r"[%\w-]+", found[1][1].lower())
 
 
 def with_stated_terms(entries: Entries, text: Text) -> Entries:

@@ -82,7 +82,7 @@ def _table_candidates(text: Text) -> list[str]:
     weighted = [*EDGES, "coo-spin", "coo-binary"]
     if named_header(layout):
         return ["edges-maxcut"] if width == 2 else weighted
-    if not rows and width != 2:
+    if not rows:
         limit = "" if text.is_short else " within the limit of its first MiB"
         raise ValueError(f"it has no line of numbers{limit}")
     is_all = text.is_short and len(layout.lines) < SAMPLE
@@ -90,7 +90,7 @@ def _table_candidates(text: Text) -> list[str]:
     lists = {2: ["edges-maxcut"], 3: weighted}.get(width, [])
     if width == 4 and layout.lines[0].numbers < 4:
         lists = weighted
-    if lists and all(line.numbers == line.width for line in rows) and rows:
+    if lists and all(line.numbers == line.width for line in rows):
         lists = [*lists, "chook", "chook-hobo"]
     if not lists and not is_square:
         raise ValueError(

@@ -42,7 +42,7 @@ def read_edges(text: Text, kind: str) -> Entries:
     expected = "two indices" + " and a value" * (columns.weight is not None)
     if columns.header is not None:
         expected = f"the columns of line {columns.header.number}"
-    cells = Cells(layout, columns.first_line)
+    cells = Cells(layout, columns.first_line, b"".join(layout.body(columns.first_line)))
     labels, ends = _sites(cells, columns, expected)
     if columns.header is None:
         _check_unnamed(layout, cells, columns, labels, ends)

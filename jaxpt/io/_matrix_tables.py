@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse
 
 from jaxpt._checks import require_memory
-from jaxpt.io._cells import BLANKS, Cells, Layout, Line, count_rows, is_numeric
+from jaxpt.io._cells import BLANKS, SAMPLE, Cells, Layout, Line, count_rows, is_numeric
 from jaxpt.io._comments import marked_format, market_banner
 from jaxpt.io._lists import counted_entries, header, refuse_repeats
 from jaxpt.io._rows import Rows
@@ -30,8 +30,7 @@ def text_matrix(text: Text) -> Matrix:
     if start is None:
         raise ValueError("it has no line of numbers")
     lines = layout.lines[start:]
-    body = layout.body(lines[0].number)
-    size = count_rows(body)
+    body, size = _body(layout, lines)
     names = _names_above(layout, start)
     # Biq Mac's dense files give the size first.
     has_size = lines[0].width == 1 and whole(lines[0].cells[0]) == size - 1
@@ -42,6 +41,17 @@ def text_matrix(text: Text) -> Matrix:
     elif size > 2 and _counts(lines[0].cells[: lines[0].width]) == 0:
         _doubt_counting_row(text, lines)
     return _labelled(layout, Cells(layout, lines[0].number, body), names)
+
+
+def _body(layout: Layout, lines: list[Line]) -> tuple[bytes, int]:
+    """Return the text of the rows and their number, which their width bounds."""
+    slabs, rows, width = [], 0, max(line.width for line in lines)
+    for slab in layout.body(lines[0].number):
+        if rows > width + SAMPLE:
+            raise ValueError(f"it has {rows:,} rows or more, of {width} cells, so it is not square")
+        slabs.append(slab)
+        rows += count_rows(slab)
+    return b"".join(slabs), rows
 
 
 def _is_row(line: Line, width: int) -> bool:
