@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Collection, Hashable, Sequence
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -10,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import psutil
 
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+from jaxpt._limits import memory_limit
+
 _ALWAYS_FITS = 2**20  # bytes; looking up the limit would take longer than a small run
 
 
@@ -142,10 +141,7 @@ def require_memory(size: float, what: str, advice: str = "") -> None:
     """Refuse a request of `size` bytes that cannot fit, before any of it is allocated."""
     if size < _ALWAYS_FITS:
         return
-    limit = psutil.virtual_memory().total
-    if _CONTAINER_LIMIT.exists() and (text := _CONTAINER_LIMIT.read_text().strip()).isdigit():
-        limit = min(limit, int(text))
-    if size > limit:
+    if size > (limit := memory_limit()):
         raise MemoryError(
             f"{what} would need about {size / 2**30:,.1f} GiB of memory, and the limit here is "
             f"{limit / 2**30:,.1f} GiB{'; ' if advice else ''}{advice}"

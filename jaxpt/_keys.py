@@ -7,18 +7,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpt._checks import whole_number
+from jaxpt._checks import namespace, whole_number
+from jaxpt._forks import refuse_if_forked
 
 
 def key_words(key: Any) -> Any:
-    """Return the uint32 words of a new-style key or an old-style `PRNGKey`."""
-    dtype = getattr(key, "dtype", None)
+    """Return the two or four uint32 words of a key, for a function that will run JAX."""
+    refuse_if_forked()
+    return _words(key)
+
+
+def _words(key: Any) -> Any:
+    """Accept a new-style key of any generator, or an old-style `PRNGKey`."""
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape != ():
             raise ValueError(f"expected one key, not keys of shape {key.shape}; pass keys[0]")
-        return jax.random.key_data(key)
-    if dtype == np.uint32 and key.shape in ((2,), (4,)):
-        return key
+        key = jax.random.key_data(key)
+    if getattr(key, "dtype", None) == np.uint32 and key.shape:
+        if key.shape not in ((1,), (2,), (4,)):
+            raise TypeError(
+                f"expected one key of 1, 2 or 4 words, not key data of shape {key.shape}; pass "
+                "one key of a batch, or for another generator, jax.random.bits(key, (2,), 'uint32')"
+            )
+        return namespace(key).pad(key, (0, 1)) if key.shape == (1,) else key
     if isinstance(key, numbers.Integral):
         raise TypeError(f"expected a JAX key, not the integer {key}; pass jax.random.key({key})")
     raise TypeError(
@@ -29,7 +40,7 @@ def key_words(key: Any) -> Any:
 def derive(key: Any, *path: str | int) -> np.ndarray:
     """Return an old-style key that is independent for each `path`. Nothing is compiled."""
     steps = [zlib.crc32(step.encode()) if isinstance(step, str) else step for step in path]
-    entropy = np.asarray(key_words(key)).tolist()
+    entropy = np.asarray(_words(key)).tolist()
     return np.random.SeedSequence(entropy, spawn_key=steps).generate_state(2)
 
 

@@ -1,13 +1,12 @@
 """More hardware changes nothing, and everything lowers for accelerators."""
 
 import re
-import socket
 
 import jax
 import numpy as np
 import pytest
 from exact import assert_same_run, assert_within_error, boltzmann
-from workers import finish, run_worker, start_worker, uneven_runs
+from workers import finish, free_port, run_worker, start_worker, uneven_runs
 
 import jaxpt
 from jaxpt.engine import _compile, _devices
@@ -31,9 +30,7 @@ def test_four_devices(on_one_device, tmp_path):
 
 
 def test_two_hosts(on_one_device, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     hosts = [start_worker("devices", tmp_path, port, process) for process in range(2)]
     try:
         for host in hosts:

@@ -3,6 +3,7 @@
 import os
 import random
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -65,16 +66,26 @@ def uneven_runs(folder):
     }
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def join_hosts(port, hosts, process):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        hosts,
+        int(process),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+
+
 def devices(folder, port=None, process=None):
     if port is not None:
-        address = f"127.0.0.1:{port}"
-        jax.distributed.initialize(
-            address,
-            2,
-            int(process),
-            coordinator_bind_address=address,
-            cluster_detection_method="deactivate",
-        )
+        join_hosts(port, 2, process)
     for name, run in uneven_runs(Path(folder)).items():
         jaxpt.save(run, Path(folder) / f"{name}{process or 0}.nc")
 

@@ -2,6 +2,14 @@
 
 from jaxpt.engine._devices import Devices
 from jaxpt.engine._engine import Engine
-from jaxpt.engine._hosts import agree, is_writer
+from jaxpt.engine._hosts import agree, failing_together, is_writer, require_same, spans_hosts
 
-__all__ = ["Devices", "Engine", "agree", "is_writer"]
+__all__ = [
+    "Devices",
+    "Engine",
+    "agree",
+    "failing_together",
+    "is_writer",
+    "require_same",
+    "spans_hosts",
+]

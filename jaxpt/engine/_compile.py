@@ -1,5 +1,6 @@
 """Compiling the chunk program for a wave of tiles."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 from jaxpt._types import ByRung, Tree
 from jaxpt.engine._devices import BY_TILE, EVERYWHERE
 from jaxpt.kernels._base import Kernel, Spec
-from jaxpt.kernels._native import COMPILER_OPTIONS, native
+from jaxpt.kernels._native import COMPILER_OPTIONS, SAFE_OPTIONS, native
 from jaxpt.tempering._chunk import Program, TileState, run_chunk
 
 
@@ -45,16 +46,24 @@ def wave_program(program: Program, kind: type[Kernel], spec: Spec, as_native: bo
     return wave
 
 
-def compile_wave(program: Program, kernel: Kernel, mesh: Mesh, *arguments: Tree) -> Wave:
+def compile_wave(
+    program: Program, kernel: Kernel, mesh: Mesh, as_native: bool, *arguments: Tree
+) -> Wave:
     """Compile `wave_program` for these arguments, unless that has been done before."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return _compile(program, type(kernel), kernel.spec, mesh, structure, shapes)
+    return _compile(program, type(kernel), kernel.spec, mesh, as_native, structure, shapes)
 
 
 @functools.lru_cache(maxsize=64)
 def _compile(
-    program: Program, kind: type[Kernel], spec: Spec, mesh: Mesh, structure: Tree, shapes: Tree
+    program: Program,
+    kind: type[Kernel],
+    spec: Spec,
+    mesh: Mesh,
+    as_native: bool,
+    structure: Tree,
+    shapes: Tree,
 ) -> Wave:
     specs = EVERYWHERE, EVERYWHERE, BY_TILE
     shardings = tuple(NamedSharding(mesh, one) for one in specs)
@@ -69,9 +78,14 @@ def _compile(
         jitted = jax.jit(wave, in_shardings=shardings, out_shardings=shardings[-1])
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             lowered = jitted.lower(*arguments)
-        return lowered.compile(COMPILER_OPTIONS if as_native else None)
+        if as_native:
+            return lowered.compile(COMPILER_OPTIONS)
+        if spec.backend.is_native:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may lack them
+                return lowered.compile(SAFE_OPTIONS)
+        return lowered.compile()
 
-    if not spec.backend.is_native:
+    if not as_native:
         return attempt(as_native=False)
     try:
         return attempt(as_native=True)

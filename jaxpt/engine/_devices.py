@@ -2,11 +2,10 @@
 
 Tiles are stacked into waves, and one call advances one wave. With a single CPU device a wave
 is one tile, and threads share out the waves. Otherwise one wave holds every tile, sharded over
-all devices of all hosts.
+all devices of all hosts, unless `jax.default_device` keeps it on this one.
 """
 
 import functools
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,14 +14,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxpt._limits import cores
 from jaxpt._types import Tree
+from jaxpt.engine._hosts import default_device, spans_hosts
 from jaxpt.kernels._backend import backend_for, round_up
 
 BY_TILE, EVERYWHERE = PartitionSpec("tile"), PartitionSpec()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
@@ -30,10 +27,24 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "jaxpt")
 
 
+def _chosen_devices() -> list[jax.Device]:
+    chosen = default_device()
+    if chosen is None:
+        return jax.devices()
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    if chosen.process_index != jax.process_index():
+        raise ValueError(
+            f"the default device {chosen} belongs to host {chosen.process_index}, and this is "
+            f"host {jax.process_index()}; choose from jax.local_devices()"
+        )
+    return [chosen]
+
+
 class Devices:
     def __init__(self) -> None:
-        chosen = jax.config.values["jax_default_device"]
-        self.devices = tuple(jax.devices(chosen) if isinstance(chosen, str | None) else [chosen])
+        self._spans_hosts = spans_hosts()
+        self.devices = tuple(_chosen_devices())
         self.backend = backend_for(self.devices[0].platform)
         self.threaded = self.backend.is_native and len(self.devices) == 1
         self.workers = cores() if self.threaded else len(self.devices)
@@ -53,7 +64,7 @@ class Devices:
     def put(self, tree: Tree, shared: bool = False) -> Tree:
         """Move host arrays, which every host has whole, to the devices."""
         sharding = self._shardings[shared]
-        if jax.process_count() == 1:
+        if not self._spans_hosts:
             return jax.device_put(tree, sharding)
         return jax.tree.map(
             lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
@@ -65,9 +76,15 @@ class Devices:
         return tree if self.threaded else self.put(tree, shared)
 
     def get(self, tree: Tree) -> Tree:
-        if jax.process_count() == 1:
+        if not self._spans_hosts:
             return jax.tree.map(np.asarray, tree)
         return multihost_utils.process_allgather(tree, tiled=True)
+
+    def first_local_tile(self, wave: Tree) -> tuple[int, Tree]:
+        """Return the number and the arrays of a tile on this host, without asking the others."""
+        shard = jax.tree.leaves(wave)[0].addressable_shards[0]
+        tile = jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0))[0], wave)
+        return shard.index[0].start or 0, tile
 
     def map(self, function: Callable[[Tree], Tree], items: Iterable[Tree]) -> list[Tree]:
         items = list(items)

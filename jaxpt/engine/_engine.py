@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -9,8 +10,10 @@ import numpy as np
 
 from jaxpt._checks import require_memory
 from jaxpt._types import ChainStates, PerChain, Records, States, Storage, Tree
+from jaxpt.engine._audit import energy_error
 from jaxpt.engine._compile import Tile, Wave, compile_wave
 from jaxpt.engine._devices import Devices
+from jaxpt.engine._hosts import agree
 from jaxpt.kernels._base import Job, Kernel, Spec
 from jaxpt.kernels._choice import choose
 from jaxpt.tempering._chunk import Orders, Program, TileState
@@ -20,6 +23,8 @@ from jaxpt.tempering._tally import SEGMENT, Best, Sums
 _BUFFER_BYTES = 2**25
 # The host's totals, and the tiles' sums with their copies, for one replica.
 _BYTES_PER_REPLICA = 400
+# Energies are checked after the first chunk, and each time the sweeps have grown this much.
+_AUDIT_GROWTH = 4
 
 
 def _stack(trees: list[Tree]) -> Tree:
@@ -59,6 +64,8 @@ class Engine:
         self._program = Program(swap, record, self.capacity)
         self._compiled: Wave | None = None
         self._compile_seconds = 0.0
+        self._job, self._as_native = job, job.backend.is_native
+        self._sweeps = self._audited_sweeps = 0
 
     def attrs(self) -> dict[str, str | float]:
         return {
@@ -110,29 +117,65 @@ class Engine:
             start = time.perf_counter()
             orders = np.zeros(len(Orders._fields), np.uint32)
             self._compiled = compile_wave(
-                self._program, self._kernel, self._devices.mesh, *self._arguments(0, orders)
+                self._program,
+                self._kernel,
+                self._devices.mesh,
+                self._as_native,
+                *self._arguments(0, orders),
             )
-            self._compile_seconds = time.perf_counter() - start
+            self._compile_seconds += time.perf_counter() - start
         return self._compiled
 
     def advance(self, orders: Orders[int], live: PerChain, records: int) -> Records:
         """Advance every tile that holds a live chain."""
-        devices, compiled = self._devices, self.compile()
-        vector = devices.offer(np.array(orders, np.uint32), shared=True)
-
-        def run(wave: int) -> Tree:
-            outputs = compiled(*self._arguments(wave, vector))
-            self._states[wave], traces = jax.block_until_ready(outputs)
-            return traces
-
         busy = np.flatnonzero((live[self._chain] & self._real).any(axis=(1, 2))).tolist()
+        states, buffers = self._run(orders, busy)
+        if self._sweeps + orders.sweeps >= _AUDIT_GROWTH * self._audited_sweeps:
+            while error := self._energy_error(busy[0], states[0]):
+                self._fall_back(error)
+                states, buffers = self._run(orders, busy)
+            self._audited_sweeps = self._sweeps + orders.sweeps
+        self._sweeps += orders.sweeps
+        for wave, state in zip(busy, states, strict=True):
+            self._states[wave] = state
         self._moved.update(busy)
-        traces = dict(zip(busy, devices.get(devices.map(run, busy)), strict=True))
+        traces = dict(zip(busy, self._devices.get(buffers), strict=True))
         if records == 0:
             return {}
         # A tile that has stopped borrows another's buffers; its chains are masked later.
         waves = [traces.get(wave, traces[busy[0]]) for wave in range(len(self._chain))]
         return self._by_chain(jax.tree.map(lambda x: x[:, :records].swapaxes(1, 2), waves))
+
+    def _run(self, orders: Orders[int], waves: list[int]) -> tuple[list[TileState], list[Tree]]:
+        """Return the new states and the trace buffers. The old states stay, for another try."""
+        compiled = self.compile()
+        vector = self._devices.offer(np.array(orders, np.uint32), shared=True)
+        outputs = self._devices.map(
+            lambda wave: jax.block_until_ready(compiled(*self._arguments(wave, vector))), waves
+        )
+        return [state for state, _ in outputs], [buffers for _, buffers in outputs]
+
+    def _energy_error(self, wave: int, state: TileState) -> float:
+        """Each host checks a tile of its own, since each has its own compiler."""
+        tile, walkers = self._devices.first_local_tile(state.walkers)
+        error = energy_error(self._job, self._kernel, self._chain[wave, tile], walkers)
+        return agree(np.inf if np.isnan(error) else error)[0]
+
+    def _fall_back(self, error: float) -> None:
+        fault = (
+            f"under JAX {jax.__version__}, the {self._kernel.name} kernel gave energies that "
+            f"differ from those of its spins, by {error:.3g} in its own units"
+        )
+        if not self._as_native:
+            raise RuntimeError(f"{fault}; unset XLA_FLAGS, or try another kernel or version of JAX")
+        unchecked = self._sweeps - self._audited_sweeps
+        doubt = f" The {unchecked:,} sweeps before those were not checked, and may be wrong."
+        warnings.warn(
+            f"{fault}. The last sweeps are done again, and the run goes on more slowly, without "
+            f"compiler hints.{doubt if unchecked else ''}",
+            stacklevel=2,
+        )
+        self._as_native, self._compiled = False, None
 
     def _place_chains(self, waves: np.ndarray, rungs: int) -> None:
         """`waves` holds chain numbers (wave, tile, chain), with −1 for padding."""

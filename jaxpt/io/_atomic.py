@@ -1,4 +1,4 @@
-"""Replacing a file all at once."""
+"""Replacing a file all at once, and keeping other writers from it."""
 
 import contextlib
 import errno
@@ -6,8 +6,11 @@ import glob
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
+
+import filelock
 
 PathLike = str | os.PathLike[str]
 
@@ -27,8 +30,13 @@ def check_writable(path: PathLike) -> Path:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path` on success. A failure leaves `path` whole."""
+def replacing(
+    path: PathLike, close_readers: Callable[[Path], None] = lambda target: None
+) -> Iterator[Path]:
+    """Yield a scratch path that becomes `path` on success. A failure leaves `path` whole.
+
+    `close_readers` is called where an open file cannot be replaced, as on Windows.
+    """
     target = check_writable(path)
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -37,16 +45,48 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, scratch)
-        os.replace(scratch, target)
+        try:
+            os.replace(scratch, target)
+        except PermissionError:
+            close_readers(target)
+            os.replace(scratch, target)
     except (OSError, RuntimeError) as error:
         # HDF5 reports a full disk as an unspecified error, so look at the disk itself.
         full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
         full = full or shutil.disk_usage(target.parent).free < 2**20
         cause = "the disk is full" if full else f"{error} (is the disk full, or a quota reached?)"
+        if isinstance(error, PermissionError) and not full:
+            cause = f"{error} (does another program have it open?)"
         kept = "; the earlier file is unchanged" if target.exists() else ""
         raise OSError(f"could not write {path}: {cause}{kept}") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def claiming(path: Path) -> Iterator[None]:
+    """Refuse `path` to other runs. The system ends the claim of a process that is killed."""
+    marker = path.with_name(f".{path.name}.lock")
+    lock = filelock.FileLock(marker, blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise BlockingIOError(
+            f"{path} is in use by another run, which holds {marker.name}; wait for it to end, "
+            "or pass another path"
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOTSUP):
+            raise
+        warnings.warn(f"{path} cannot be locked here, so keep other runs from it", stacklevel=2)
+    try:
+        yield
+    finally:
+        # While it is held, or it might be the next run's. On Windows the release removes it.
+        if os.name == "posix":
+            with contextlib.suppress(OSError):
+                marker.unlink()
+        lock.release()
 
 
 def remove_leftovers(path: Path) -> None:

@@ -1,7 +1,9 @@
 """Saving and loading datasets as NetCDF-4."""
 
+import contextlib
 import json
 import numbers
+import os
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpt.io._atomic import PathLike, replacing
+from jaxpt.io._handles import ONE_THREAD, LibraryLock, close_readers, is_being_written, open_store
 from jaxpt.io._json import from_json, to_json, to_python
 
 FORMAT_VERSION = 1
@@ -42,10 +45,11 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
         for name, array in plain.data_vars.items()
         if array.nbytes > _SLAB_BYTES and array.dtype.kind in "iuf"
     ]
-    with replacing(path) as scratch:
-        small = plain.drop_vars(large)
+    small = plain.drop_vars(large).compute()
+    with replacing(path, close_readers) as scratch:
         encoding = {name: {"zlib": True} for name in small if dataset[name].encoding.get("zlib")}
-        small.to_netcdf(scratch, engine="netcdf4", format="NETCDF4", encoding=encoding)
+        with ONE_THREAD:
+            small.to_netcdf(scratch, engine="netcdf4", format="NETCDF4", encoding=encoding)
         for name in large:
             _append_in_slabs(scratch, str(name), plain.variables[name])
 
@@ -56,11 +60,14 @@ def load(path: PathLike) -> xr.Dataset:
     if not file.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     try:
-        dataset = xr.open_dataset(file, engine="netcdf4", decode_timedelta=False, cache=False)
-        if dataset.nbytes <= LARGE_BYTES:
-            with dataset:
-                dataset.load()
+        dataset = _open(file.resolve())
     except (OSError, RuntimeError, AttributeError, KeyError, UnicodeError) as error:
+        if is_being_written(file):
+            raise BlockingIOError(
+                f"{path} is locked by a program that has it open for writing; close it there"
+            ) from error
+        if not os.access(file, os.R_OK):
+            raise PermissionError(f"cannot read {path}: no permission") from error
         raise ValueError(f"{path} is damaged, or is not a NetCDF file: {error}") from error
     version = dataset.attrs.get("format_version", FORMAT_VERSION)
     if isinstance(version, numbers.Real) and float(version) > FORMAT_VERSION:
@@ -78,19 +85,40 @@ def load(path: PathLike) -> xr.Dataset:
     return dataset
 
 
+def _open(path: Path) -> xr.Dataset:
+    with ONE_THREAD, contextlib.ExitStack() as closing:
+        store = closing.enter_context(contextlib.closing(open_store(path)))
+        dataset = xr.open_dataset(store, engine="store", decode_timedelta=False, cache=False)
+        dataset.encoding["source"] = str(path)
+        if dataset.nbytes <= LARGE_BYTES:
+            dataset.set_close(None)
+            return dataset.load()
+        closing.pop_all()
+        return dataset
+
+
 def _append_in_slabs(path: Path, name: str, variable: xr.Variable) -> None:
     axis = int(np.argmax(variable.shape))
     step = max(1, _SLAB_BYTES * variable.shape[axis] // variable.nbytes)
-    with netCDF4.Dataset(path, "a") as file:
-        for dim, size in variable.sizes.items():
-            if dim not in file.dimensions:
-                file.createDimension(str(dim), size)
-        dims = tuple(map(str, variable.dims))
-        stored = file.createVariable(name, variable.dtype, dims, fill_value=False)
-        stored.setncatts(variable.attrs)
+    lock = LibraryLock()
+    with lock:
+        file = netCDF4.Dataset(path, "a")
+    try:
+        with lock:
+            for dim, size in variable.sizes.items():
+                if dim not in file.dimensions:
+                    file.createDimension(str(dim), size)
+            dims = tuple(map(str, variable.dims))
+            stored = file.createVariable(name, variable.dtype, dims, fill_value=False)
+            stored.setncatts(variable.attrs)
         for start in range(0, variable.shape[axis], step):
             index = (slice(None),) * axis + (slice(start, start + step),)
-            stored[index] = variable[index].values
+            slab = variable[index].values  # reading it may take the lock too
+            with lock:
+                stored[index] = slab
+    finally:
+        with lock:
+            file.close()
 
 
 def _is_plain_text(value: Any) -> bool:

@@ -15,7 +15,7 @@ Four rules make such code fast:
 import contextvars
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import lax
@@ -23,9 +23,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxpt._types import Tree
 
-# A native loop runs on one thread. Leave xla_cpu_copy_insertion_use_region_analysis off:
-# under JAX 0.12 it drops a copy that the dense kernel needs, and the numbers come out wrong.
-COMPILER_OPTIONS: dict[str, str | int | bool] = {
+# Under JAX 0.12 this analysis drops a copy that the dense kernel needs, and the numbers come out
+# wrong. Naming it overrides both XLA_FLAGS and XLA's default.
+SAFE_OPTIONS: dict[str, Any] = {"xla_cpu_copy_insertion_use_region_analysis": False}
+# A native loop runs on one thread.
+COMPILER_OPTIONS: dict[str, Any] = SAFE_OPTIONS | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,

@@ -5,6 +5,7 @@ from jaxpt.runs._dataset import Variables, labelled, measurements, start_and_goa
 from jaxpt.runs._loop import Loop, progress_bar
 from jaxpt.runs._options import Options, ladder_for, target_energies
 from jaxpt.runs._sample import sample
+from jaxpt.runs._signals import ending_on_sigterm
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._sizing import runs_to_fill
 from jaxpt.runs._tune import FlowWarning, tune
@@ -18,6 +19,7 @@ __all__ = [
     "Simulation",
     "Variables",
     "adapt",
+    "ending_on_sigterm",
     "labelled",
     "ladder_for",
     "make_plan",

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxpt._checks import one_of, positive_number, whole_number
+from jaxpt.engine import require_same
 from jaxpt.runs._dataset import Variables
 from jaxpt.runs._flow_record import BLOCKS, FlowRecord
 from jaxpt.runs._loop import Loop
@@ -86,6 +87,7 @@ def adapt(
 
     A ladder without an instance axis is tuned on the counts of the whole batch.
     """
+    require_same(**plan._asdict())
     schedule = _Schedule(plan, simulation.ladder)
     uses_flow = "flow" in METHODS[plan.method].INPUTS
     record = FlowRecord(simulation, schedule.ladders, plan.lengthens) if uses_flow else None

@@ -13,16 +13,25 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._checks import positive_number
-from jaxpt.engine import agree, is_writer
-from jaxpt.io._atomic import PathLike, check_writable, remove_leftovers
+from jaxpt.engine import agree, failing_together, is_writer, require_same
+from jaxpt.io._atomic import PathLike, check_writable, claiming, remove_leftovers
 from jaxpt.io._netcdf import load, save
-from jaxpt.runs._dataset import digest, identity, labelled, run_variables
+from jaxpt.runs._dataset import (
+    Variables,
+    digest,
+    identity,
+    labelled,
+    run_variables,
+    trace_variables,
+)
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._traces import Traces
 
 _PREFIX = "resume_"
 _OPTIONAL_SETTINGS = ("cluster_every", "target", "initial_state_fingerprint")
+# The same values may be spread over runs or over rungs. The first release did not store this.
+_START_SHAPE = f"{_PREFIX}initial_state_shape"
 _SLAB_BYTES = 2**25
 
 
@@ -36,8 +45,13 @@ def _named(tree: Any) -> dict[str, Any]:
 
 class Checkpoint:
     def __init__(self, path: PathLike, every: float | None, loop: Loop) -> None:
-        self.path = check_writable(path)
+        """Claim `path` until `loop` ends."""
         self._every = None if every is None else positive_number("checkpoint_every", every)
+        require_same(checkpoint_every=self._every)
+        with failing_together(f"use {path}"):
+            self.path = check_writable(path)
+            if is_writer():
+                loop.enter_context(claiming(self.path))
         self._loop = loop
         self._last, self._cost = -math.inf, 0.0
         self._trace_digest: dict[str, Any] = {}
@@ -59,53 +73,72 @@ class Checkpoint:
         start = time.perf_counter()
         state = _named(simulation.save())
         embedded = final or not traces.spooled
-        variables = run_variables(simulation, traces.arrays() if embedded and is_writer() else {})
-        failure = None
-        if is_writer():
-            dataset = labelled(simulation, variables, attrs | self._loop.attrs())
-            for name, array in state.items():
-                dims = [f"{_PREFIX}{size}_on_axis_{axis}" for axis, size in enumerate(array.shape)]
-                dataset[name] = dims, array, {"long_name": "internal state, for resuming"}
-            counters = [simulation.position, simulation.segment_start, traces.count, embedded]
-            dataset.attrs[f"{_PREFIX}counters"] = np.array(counters, np.int64)
-            dataset.attrs[f"{_PREFIX}checksum"] = self._checksum(dataset, list(state))
-            try:
-                traces.sync()
-                save(dataset, self.path)
+        variables = run_variables(simulation, {})
+        with failing_together(f"write {self.path}"):
+            if is_writer():
+                self._save(simulation, variables, state, traces, attrs, embedded)
+                # Only now are the spools no longer mapped, as Windows demands.
                 if embedded:
                     traces.remove_spools()
-            except OSError as error:
-                failure = error
-        self._cost, failed = agree(time.perf_counter() - start, failure is not None)
-        if failed:
-            raise failure or OSError(f"the first host could not write {self.path}")
+        self._cost = agree(time.perf_counter() - start)[0]
         self._last = self._loop.elapsed + self._cost
 
     def resume(
         self, simulation: Simulation, traces: Traces, attrs: dict[str, Any], until: int
     ) -> None:
         """Load the checkpoint into `simulation` and `traces`, if there is one."""
-        if self.path.exists():
-            try:
-                with load(self.path) as stored:
-                    self._compare(stored, simulation, attrs)
-                    self._restore(stored, simulation, traces, until)
-            except (ValueError, KeyError) as error:
-                reason = error if isinstance(error, ValueError) else f"it is damaged: no {error}"
-                raise ValueError(
-                    f"cannot resume from {self.path}: {reason}. The file is unchanged; "
-                    "pass another path to start afresh"
-                ) from None
-        agree(0)  # every host has read the file before the first replaces it
+        # Every host has read the file before the first replaces it.
+        with failing_together(f"resume from {self.path}"):
+            if self.path.exists():
+                self._read(simulation, traces, attrs, until)
+        if agree(simulation.position)[0] != -agree(-simulation.position)[0]:
+            raise OSError(f"the hosts do not see the same {self.path}; all must share its folder")
         if is_writer():
             remove_leftovers(self.path)
 
     def result(self) -> xr.Dataset:
         """Return the saved run, with large traces left on disk."""
-        dataset = load(self.path)
-        dataset = dataset.drop_vars([n for n in dataset if str(n).startswith(_PREFIX)])
+        stored = load(self.path)
+        dataset = stored.drop_vars([n for n in stored if str(n).startswith(_PREFIX)])
+        dataset.set_close(stored.close)
         dataset.attrs = {n: x for n, x in dataset.attrs.items() if not n.startswith(_PREFIX)}
         return dataset
+
+    def _save(
+        self,
+        simulation: Simulation,
+        variables: Variables,
+        state: dict[str, np.ndarray],
+        traces: Traces,
+        attrs: dict[str, Any],
+        embedded: bool,
+    ) -> None:
+        variables = variables | trace_variables(simulation, traces.arrays() if embedded else {})
+        dataset = labelled(simulation, variables, attrs | self._loop.attrs())
+        for name, array in state.items():
+            dims = [f"{_PREFIX}{size}_on_axis_{axis}" for axis, size in enumerate(array.shape)]
+            dataset[name] = dims, array, {"long_name": "internal state, for resuming"}
+        counters = [simulation.position, simulation.segment_start, traces.count, embedded]
+        dataset.attrs[f"{_PREFIX}counters"] = np.array(counters, np.int64)
+        dataset.attrs[f"{_PREFIX}checksum"] = self._checksum(dataset, list(state))
+        if simulation.initial_state is not None:
+            dataset.attrs[_START_SHAPE] = np.array(simulation.initial_state.shape)
+        traces.sync()
+        save(dataset, self.path)
+
+    def _read(
+        self, simulation: Simulation, traces: Traces, attrs: dict[str, Any], until: int
+    ) -> None:
+        try:
+            with load(self.path) as stored:
+                self._compare(stored, simulation, attrs)
+                self._restore(stored, simulation, traces, until)
+        except (ValueError, KeyError) as error:
+            reason = error if isinstance(error, ValueError) else f"it is damaged: no {error}"
+            raise ValueError(
+                f"cannot resume from {self.path}: {reason}. The file is unchanged; "
+                "pass another path to start afresh"
+            ) from None
 
     def _checksum(self, dataset: xr.Dataset, names: list[str]) -> str:
         running = [
@@ -127,6 +160,10 @@ class Checkpoint:
                 raise ValueError(f"it has {name}={stored.attrs.get(name)}, and this call {value}")
         if not np.array_equal(stored["temperature"], simulation.ladder):
             raise ValueError("it has other temperatures")
+        if (start := simulation.initial_state) is not None and not np.array_equal(
+            stored.attrs.get(_START_SHAPE, start.shape), start.shape
+        ):
+            raise ValueError("its initial_state has other axes")
 
     def _restore(
         self, stored: xr.Dataset, simulation: Simulation, traces: Traces, until: int

@@ -136,10 +136,15 @@ def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Vari
     }
     if simulation.target is not None:
         variables["measured_sweeps"] = ("run",), by_run(simulation.statistics().sweeps[:, 0])
-    for name, trace in traces.items():
-        dims = ("run", "sweep", "rung", "site")[: trace.ndim]
-        variables[name] = dims, by_run(np.moveaxis(trace, 0, 1))
-    return variables
+    return variables | trace_variables(simulation, traces)
+
+
+def trace_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Variables:
+    dims = "run", "sweep", "rung", "site"
+    return {
+        name: (dims[: trace.ndim], simulation.by_run(np.moveaxis(trace, 0, 1)))
+        for name, trace in traces.items()
+    }
 
 
 def warn_if_unresolved(simulation: Simulation) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxpt._checks import positive_number
 from jaxpt._types import Records
-from jaxpt.engine import agree, is_writer
+from jaxpt.engine import agree, is_writer, require_same
 from jaxpt.runs._signals import INSIST_SECONDS, Signals
 from jaxpt.runs._simulation import Simulation
 
@@ -44,6 +44,7 @@ class Loop(contextlib.ExitStack):
         super().__init__()
         self._started = time.perf_counter()
         self._limit = math.inf if time_limit is None else positive_number("time_limit", time_limit)
+        require_same(sweeps=sweeps, time_limit=self._limit, checkpoint=catch_sigterm)
         self._signals = Signals(catch_sigterm)
         self._progress, self._sweeps = progress, sweeps
         self._pace: tuple[Simulation | None, float] = None, math.inf
@@ -59,7 +60,7 @@ class Loop(contextlib.ExitStack):
         return self
 
     def __exit__(self, *details: Any) -> Any:
-        if self._signals.received and details[0] is None:
+        if self._signals.received and not self._signals.terminated and details[0] is None:
             print(
                 "jaxpt: interrupted; returning what was done so far. To stop a loop of calls, "
                 f"interrupt twice within {INSIST_SECONDS:g} s.",
@@ -87,6 +88,7 @@ class Loop(contextlib.ExitStack):
         finished: Callable[[], bool] = lambda: False,
     ) -> bool:
         """Advance to sweep `until`, and say whether it got there. One sweep is always done."""
+        require_same(schedule=(float(simulation.position), float(until)))
         simulation.compile()
         sweep_seconds = self._pace[1] if self._pace[0] is simulation else math.inf
         while simulation.position < until and simulation.live.any() and not finished():
@@ -96,12 +98,17 @@ class Loop(contextlib.ExitStack):
             count = int(min(affordable, simulation.room(), until - simulation.position))
             before = simulation.seconds
             traces = simulation.advance(count)
-            sweep_seconds, self.elapsed, interrupted = agree(
-                (simulation.seconds - before) / count,
+            # Callers plan by these clocks, so every host must read the same from them.
+            seconds, self.elapsed, interrupted, terminated = agree(
+                simulation.seconds - before,
                 time.perf_counter() - self._started,
                 self._signals.received,
+                self._signals.terminated,
             )
+            simulation.seconds, sweep_seconds = before + seconds, seconds / count
             self.interrupted = bool(interrupted)
+            if terminated:
+                self._signals.terminated = True
             self.bar.update(count)
             after_chunk(traces)
         self._pace = simulation, sweep_seconds

@@ -104,7 +104,7 @@ def sample(
         simulation = Simulation(
             key, problem, ladder, options, initial_state=initial_state, target=goal
         )
-        attrs = start_and_goal(target, initial_state)
+        attrs = start_and_goal(target, simulation.initial_state if problem.sites else initial_state)
         if store:
             store.resume(simulation, traces, attrs, until)
             loop.bar.update(simulation.position)

@@ -1,6 +1,7 @@
 """A batch of chains as the host sees it: how far it has got, and what it has measured."""
 
 import contextlib
+import dataclasses
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxpt._keys import derive, key_words
 from jaxpt._types import Key, Ladder, PerChain, PerInstance, PerRun, Records
-from jaxpt.engine import Devices, Engine
+from jaxpt.engine import Devices, Engine, failing_together, require_same, spans_hosts
 from jaxpt.kernels._choice import choose
-from jaxpt.problems._problem import Problem, as_batch
+from jaxpt.problems._problem import Problem, as_batch, fingerprint
 from jaxpt.problems._scale import energy_tolerance
 from jaxpt.runs._options import Options
 from jaxpt.runs._sizing import make_job
@@ -55,12 +56,18 @@ class Simulation:
         self.batch = as_batch(problem)
         self.scaled = scale(self.batch)
         self.shape = len(self.scaled.unit), options.runs, ladder.shape[-1]
-        self._engine = self._make_engine(ladder)
+        self.initial_state: PerRun | None = None  # in the order of the problem's sites
+        if initial_state is not None and self.batch.sites:
+            self.initial_state = given_spins(problem, self.shape, initial_state)
+        if spans_hosts():
+            self._compare_with_other_hosts(ladder)
+        with failing_together("start this run"):
+            self._engine = self._make_engine(ladder)
         self.position = self.segment_start = 0
         self.seconds, self._swap_every = 0.0, options.swap_every
         chains = self._engine.chains
         empty = Statistics.empty(chains, self.shape[2])
-        self.ledger = Ledger(empty, self._start(initial_state), np.ones(chains, bool))
+        self.ledger = Ledger(empty, self._start(self.initial_state), np.ones(chains, bool))
         self.set_ladder(ladder)
         self.tolerance = np.array([energy_tolerance(one) for one in self.batch])
         if target is not None:
@@ -220,6 +227,17 @@ class Simulation:
         )
         return per_chain * unit + offset
 
+    def _compare_with_other_hosts(self, ladder: Ladder) -> None:
+        require_same(
+            key=self.key,
+            problem=fingerprint(self.problem),
+            # Different processors may round the last bits of a ladder differently.
+            temperatures=np.char.mod("%.9g", ladder),
+            initial_state=self.initial_state,
+            target=self.target,
+            **dataclasses.asdict(self.options),
+        )
+
     def _make_engine(self, ladder: Ladder) -> Engine:
         options, devices = self.options, Devices()
         job = make_job(
@@ -274,15 +292,14 @@ class Simulation:
         trace[~live] = {"state": 0, "replica": -1}.get(name, np.nan)
         return trace
 
-    def _start(self, initial_state: ArrayLike | None) -> Found:
+    def _start(self, given: PerRun | None) -> Found:
         """Place the given spins, or random ones, and return the best among them."""
         scaled, chains = self.scaled, self._engine.chains
         shape = *self.shape, scaled.graph.sites
-        if initial_state is None or self.batch.sites == 0:
+        if given is None:
             spins = random_spins(self.key, shape, self.position)
             best = first_best(np.ones((chains, shape[-1]), np.int8), np.full(chains, np.inf))
         else:
-            given = given_spins(self.problem, self.shape, initial_state)
             spins = np.broadcast_to(given, shape)
             energy = np.broadcast_to(self.batch.energy(given), self.shape)
             lowest = (energy.min(-1) - scaled.offset[:, None]) / scaled.unit[:, None]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpt._checks import require_memory
-from jaxpt.engine import is_writer
+from jaxpt.engine import failing_together, is_writer
 from jaxpt.io import _netcdf
 
 _DTYPES: dict[str, Any] = {"state": np.int8, "replica": np.int32}
@@ -44,8 +44,10 @@ class Traces:
         for name, records in traces.items():
             if not self.spooled:
                 self._parts[name].append(records)
-            elif is_writer():
-                self._write(name, records)
+                continue
+            with failing_together(f"write {self._spool(name)}"):
+                if is_writer():
+                    self._write(name, records)
         self.count += max(map(len, traces.values()), default=0)
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -16,7 +16,7 @@ import xarray as xr
 
 from jaxpt._keys import derive
 from jaxpt._version import __version__
-from jaxpt.engine import agree, is_writer
+from jaxpt.engine import agree, failing_together, is_writer, require_same
 from jaxpt.io._netcdf import load, save
 from jaxpt.problems._problem import Problem, fingerprint
 from jaxpt.runs import sample, tune
@@ -85,6 +85,7 @@ class Store:
     def get(self, part: Part, target: np.ndarray | None = None) -> xr.Dataset:
         """Return the part's result, from its file if it has one."""
         path = self._folder / f"{part.name}-{_hash(target)}.nc"
+        require_same(study=path.name)
         if not agree(not path.exists())[0]:
             return load(path)
         self._folder.mkdir(exist_ok=True)
@@ -98,8 +99,8 @@ class Store:
         )
         if result.attrs["interrupted"]:
             raise KeyboardInterrupt
-        if is_writer() or not self._is_shared:
-            save(result, path)
-            checkpoint.unlink(missing_ok=True)
-        agree(0)  # the file is there before any host looks for it
+        with failing_together(f"write {path}"):  # the file is there before any host looks for it
+            if is_writer() or not self._is_shared:
+                save(result, path)
+                checkpoint.unlink(missing_ok=True)
         return result

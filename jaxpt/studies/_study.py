@@ -20,7 +20,7 @@ from jaxpt.io._atomic import PathLike, check_writable
 from jaxpt.io._labels import describe
 from jaxpt.io._netcdf import FORMAT_VERSION, save
 from jaxpt.problems._problem import Problem, batch_size, to_energy, to_objective
-from jaxpt.runs import FlowWarning, progress_bar, sample
+from jaxpt.runs import FlowWarning, ending_on_sigterm, progress_bar, sample
 from jaxpt.studies._config import Group, load_config
 from jaxpt.studies._parts import Part, Store, reference_part, run_part
 
@@ -34,6 +34,7 @@ _OUTER: dict[str, Any] = {
 }
 
 
+@ending_on_sigterm()
 def study(
     config: PathLike | Mapping[str, Any],
     output: PathLike | None = None,

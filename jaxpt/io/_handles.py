@@ -1,0 +1,106 @@
+"""Open NetCDF files: one thread in the library at a time, and no file mistaken for another."""
+
+import contextlib
+import os
+import sys
+import threading
+import weakref
+from pathlib import Path
+
+import netCDF4
+from xarray.backends import CachingFileManager, NetCDF4DataStore
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+# netcdf-c is not thread-safe, and xarray locks only some of its calls to it. Hold this around
+# xarray's, but not while computing data, which may need it in another thread.
+ONE_THREAD = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=ONE_THREAD.acquire,
+        after_in_parent=ONE_THREAD.release,
+        after_in_child=ONE_THREAD.release,
+    )
+
+_readers: weakref.WeakKeyDictionary[CachingFileManager, Path] = weakref.WeakKeyDictionary()
+
+
+class ReplacedError(OSError):
+    """The path no longer leads to the file that was loaded."""
+
+
+class LibraryLock:
+    """Our lock and then xarray's, which other readers hold. Unlike a lock, it can be pickled."""
+
+    def acquire(self, blocking: bool = True) -> bool:
+        if not ONE_THREAD.acquire(blocking):
+            return False
+        is_held = False
+        try:
+            is_held = NETCDF4_PYTHON_LOCK.acquire(blocking)
+        finally:
+            if not is_held:
+                ONE_THREAD.release()
+        return is_held
+
+    def release(self) -> None:
+        NETCDF4_PYTHON_LOCK.release()
+        ONE_THREAD.release()
+
+    def __enter__(self) -> None:
+        self.acquire()
+
+    def __exit__(self, *details: object) -> None:
+        self.release()
+
+
+def open_store(path: Path) -> NetCDF4DataStore:
+    """Open the file that is at this real path now. Hold `ONE_THREAD`.
+
+    xarray opens a file again by its path after `close`, pickling, or opening many others.
+    """
+    lock = LibraryLock()
+    while True:
+        manager = CachingFileManager(_open_version, path, _version(path), mode="r", lock=lock)  # type: ignore[type-var]
+        _readers[manager] = path
+        with contextlib.suppress(ReplacedError):  # a run has just written its next checkpoint
+            return NetCDF4DataStore(manager, mode="r", lock=lock)
+
+
+def close_readers(path: Path) -> None:
+    """Close the handles of the datasets that were loaded from this real path."""
+    with ONE_THREAD:
+        for manager, source in list(_readers.items()):
+            if source == path:
+                manager.close()
+
+
+def is_being_written(path: Path) -> bool:
+    """Whether some program holds the lock that HDF5 takes for writing."""
+    try:
+        with path.open("rb") as file:
+            if sys.platform == "win32":
+                file.read(1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, PermissionError if sys.platform == "win32" else BlockingIOError)
+    return False
+
+
+def _version(path: Path) -> tuple[int, int, int]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _open_version(path: Path, version: tuple[int, int, int], mode: str) -> netCDF4.Dataset:
+    if _version(path) == version:
+        file = netCDF4.Dataset(path, "r")
+        if _version(path) == version:
+            return file
+        file.close()
+    raise ReplacedError(
+        f"{path} has been replaced since this dataset was loaded from it; load it again, or "
+        "next time call .load() on the dataset first"
+    )
