@@ -14,7 +14,7 @@ _PROCESS = Path("/proc/self")
 
 def cores() -> int:
     visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([visible or 1, *map(math.ceil, _cpu_quotas())])
+    return min([visible or 1, *map(math.ceil, _cpu_quotas(_PROCESS))])
 
 
 def memory_limit() -> int:
@@ -22,13 +22,16 @@ def memory_limit() -> int:
     return min([psutil.virtual_memory().total, *_group_memory_limits(), *_room_under_ulimits()])
 
 
-def _cpu_quotas() -> Iterator[float]:
-    for group in _control_groups(_PROCESS, "cpu"):
+@functools.cache
+def _cpu_quotas(process: Path) -> list[float]:
+    quotas = []
+    for group in _control_groups(process, "cpu"):
         # Version 2 has one file and version 1 has two. With no quota, only the period is left.
         texts = (_read(group / n) for n in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
         numbers = [int(word) for word in " ".join(texts).split() if word.isdigit()]
         if len(numbers) == 2 and all(numbers):
-            yield numbers[0] / numbers[1]
+            quotas.append(numbers[0] / numbers[1])
+    return quotas
 
 
 def _group_memory_limits() -> Iterator[int]:

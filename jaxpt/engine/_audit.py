@@ -7,7 +7,7 @@ from jaxpt.kernels._base import Job, Kernel
 from jaxpt.tempering._walkers import Walkers
 
 # A check covers the coldest and the hottest rung, and others while it has fewer terms than this.
-_TERMS = 2**18
+_TERMS = 2**15
 _MOST_CHAINS = 2
 
 

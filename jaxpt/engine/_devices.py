@@ -82,6 +82,8 @@ class Devices:
 
     def first_local_tile(self, wave: Tree) -> tuple[int, Tree]:
         """Return the number and the arrays of a tile on this host, without asking the others."""
+        if self.threaded:
+            return 0, jax.tree.map(lambda leaf: np.asarray(leaf)[0], wave)
         shard = jax.tree.leaves(wave)[0].addressable_shards[0]
         tile = jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0))[0], wave)
         return shard.index[0].start or 0, tile

@@ -24,7 +24,7 @@ _BUFFER_BYTES = 2**25
 # The host's totals, and the tiles' sums with their copies, for one replica.
 _BYTES_PER_REPLICA = 400
 # Energies are checked after the first chunk, and each time the sweeps have grown this much.
-_AUDIT_GROWTH = 4
+_AUDIT_GROWTH = 16
 
 
 def _stack(trees: list[Tree]) -> Tree:

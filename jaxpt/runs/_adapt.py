@@ -175,7 +175,7 @@ class _Schedule:
         """Update from the start again, passing over the measurements that hold no flow."""
         self.state = self._first
         for measured in history:
-            before, is_void = self.state, np.isnan(measured["flow"]).all(1)
+            before, is_void = self.state, np.all(np.isnan(measured["flow"]), axis=1)
             self.state = before._replace(temperature=self._relative(measured["ladder"]))
             self.update(measured)
             self.state = jax.tree.map(functools.partial(_rows, is_void), before, self.state)

@@ -135,7 +135,7 @@ class Simulation:
 
     def reached_target(self) -> PerInstance:
         """Return whether some run of each instance has stopped at its target."""
-        return ~self.by_run(self.live).all(1)
+        return ~np.all(self.by_run(self.live), axis=1)
 
     def save(self) -> tuple[TileState, Ledger]:
         """Return all that `restore` needs, beside the counters."""
