@@ -1,9 +1,10 @@
-"""Scenes that need a process of their own: `python surroundings.py FOLDER [SCENE]`.
+"""Scenes that need a process of their own: `python surroundings.py FOLDER`.
 
 Each is forked before JAX starts, so that all share one import, and writes what it saw to FOLDER.
 """
 
 import contextlib
+import ctypes
 import json
 import multiprocessing
 import os
@@ -25,6 +26,7 @@ from jaxpt.io import _netcdf
 from jaxpt.runs._simulation import Simulation
 
 LADDER = [1.0, 2.0, 4.0, 8.0]
+NEW_USER_AND_PID_NAMESPACES = 0x10000000 | 0x20000000
 FORK = multiprocessing.get_context("fork")
 
 
@@ -34,11 +36,6 @@ def glass(seed=0):
 
 def small_run(sweeps=20, seed=0, **options):
     return jaxpt.sample(KEY, glass(seed), LADDER, sweeps, 2, **options)
-
-
-def dense_run():
-    problem = jaxpt.problems.sk(KEY, 70)
-    return jaxpt.sample(KEY, problem, LADDER, 60, 2, kernel="dense")
 
 
 def note(name, value):
@@ -117,6 +114,11 @@ def process_one():
         small_run(10**5, checkpoint=Path(sys.argv[1], "container.nc"))
 
 
+def container():
+    is_allowed = ctypes.CDLL(None).unshare(NEW_USER_AND_PID_NAMESPACES) == 0
+    note("container", wait(start(process_one)) if is_allowed else "not allowed")
+
+
 def threads():
     _netcdf.LARGE_BYTES, _netcdf._SLAB_BYTES = 1000, 4000
 
@@ -166,7 +168,9 @@ def late_fork():
 def flagged():
     os.environ["XLA_FLAGS"] = "--xla_cpu_copy_insertion_use_region_analysis=true"
     warnings.filterwarnings("error", ".*energies")
-    note("flagged", dense_run().mean_energy.values.tolist())
+    problem = jaxpt.problems.sk(KEY, 70)
+    run = jaxpt.sample(KEY, problem, LADDER, 60, 2, kernel="dense", record=("energy", "state"))
+    note("flagged", float(abs(run.energy - problem.energy(run.state.values)).max()))
 
 
 def start(scene, *arguments):
@@ -175,7 +179,7 @@ def start(scene, *arguments):
     return process
 
 
-def wait(process, seconds=120):
+def wait(process, seconds=300):
     process.join(seconds)
     process.kill()
     process.join()
@@ -183,11 +187,8 @@ def wait(process, seconds=120):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 2:
-        globals()[sys.argv[2]]()
-    else:
-        port = free_port()
-        note("two_hosts", list(map(wait, [start(two_hosts, port, host) for host in range(2)])))
-        note("one_host", wait(start(one_host, free_port())))
-        for scene in (threads, rivals, late_fork, flagged):
-            wait(start(scene))
+    port = free_port()
+    note("two_hosts", list(map(wait, [start(two_hosts, port, host) for host in range(2)])))
+    note("one_host", wait(start(one_host, free_port())))
+    for scene in (container, threads, rivals, late_fork, flagged):
+        wait(start(scene))

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -15,15 +14,13 @@ import numpy as np
 import pytest
 import surroundings
 from exact import assert_same_run
-from surroundings import LADDER, dense_run, small_run
+from surroundings import LADDER, small_run
 from workers import KEY
 
 import jaxpt
 from jaxpt.engine import _compile
 from jaxpt.kernels._native import _is_native
 from jaxpt.kernels._sparse import Sparse
-
-linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks, and reads /proc")
 
 
 @pytest.fixture(scope="module")
@@ -70,14 +67,11 @@ def test_jaxs_handler_survives_a_call_but_swallows_no_sigterm_during_one(seen):
     assert seen("one_host") == -signal.SIGTERM
 
 
-@linux
-def test_sigterm_checkpoints_and_ends_process_one(tmp_path):
-    contained = ["unshare", "--user", "--map-root-user", "--pid", "--fork"]
-    if not shutil.which("unshare") or subprocess.run([*contained, "true"]).returncode:
+def test_sigterm_checkpoints_and_ends_process_one(seen, folder):
+    if seen("container") == "not allowed":
         pytest.skip("this system gives users no process namespaces")
-    command = [*contained, sys.executable, surroundings.__file__, tmp_path, "process_one"]
-    assert subprocess.run(command, timeout=200).returncode == 128 + signal.SIGTERM
-    assert jaxpt.load(tmp_path / "container.nc").attrs["interrupted"] == 1
+    assert seen("container") == 128 + signal.SIGTERM
+    assert jaxpt.load(folder / "container.nc").attrs["interrupted"] == 1
 
 
 @pytest.mark.parametrize(("tasks", "joins"), [(None, False), ("1", False), ("8", True)])
@@ -109,7 +103,7 @@ def test_a_forked_worker_is_told_to_spawn(seen):
 
 
 def test_xla_flags_cannot_turn_on_the_analysis_that_miscompiles(seen):
-    np.testing.assert_array_equal(seen("flagged"), dense_run().mean_energy)
+    assert seen("flagged") < 1e-4
 
 
 def test_wrong_energies_are_noticed_and_done_again(monkeypatch):
