@@ -94,15 +94,21 @@ def killed(path):
     """Kill a run at 20 random moments. Forking before JAX starts saves importing it each time."""
     rng, progress, sweeps = random.Random(0), [], 10**7
     _loop._CHUNK_SECONDS = 0.02
-    for _ in range(20):
-        before = os.path.exists(path) and os.stat(path).st_mtime_ns
-        if (child := os.fork()) == 0:
-            checkpointed_run(sweeps, checkpoint=path, checkpoint_every=0.002)
-            os._exit(1)
+
+    def wait_for_checkpoint(child):
+        before, start = os.path.exists(path) and os.stat(path).st_mtime_ns, time.monotonic()
         while (os.path.exists(path) and os.stat(path).st_mtime_ns) == before:
             assert os.waitpid(child, os.WNOHANG) == (0, 0)
             time.sleep(0.01)
-        time.sleep(rng.uniform(0, 0.25))
+        return time.monotonic() - start
+
+    for _ in range(20):
+        if (child := os.fork()) == 0:
+            checkpointed_run(sweeps, checkpoint=path, checkpoint_every=0.002)
+            os._exit(1)
+        wait_for_checkpoint(child)
+        # Anywhere in the next cycle, however long a busy machine takes over one.
+        time.sleep(rng.uniform(0, wait_for_checkpoint(child)))
         os.kill(child, signal.SIGKILL)
         assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == -signal.SIGKILL
         progress.append(jaxpt.load(path).attrs["sweeps"])
