@@ -8,21 +8,24 @@ from types import ModuleType
 
 from jaxpt import analysis, problems, schedules, studies, tempering
 from jaxpt._version import __version__
-from jaxpt.analysis._partition import log_partition
+from jaxpt.analysis._differentiable import expectation, log_partition
 from jaxpt.analysis._tts import tts
 from jaxpt.io._formats import read
 from jaxpt.io._netcdf import load, save
 from jaxpt.io._writing import write
 from jaxpt.problems._constructors import ising, maxcut, qubo
+from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
 from jaxpt.runs import sample, tune
 from jaxpt.solving import solve
 from jaxpt.studies._study import study
 
 __all__ = [
+    "Model",
     "Problem",
     "__version__",
     "analysis",
+    "expectation",
     "ising",
     "load",
     "log_partition",

@@ -15,6 +15,7 @@ Tree: TypeAlias = Annotated[Any, "a pytree of arrays"]
 # What users pass.
 Key: TypeAlias = Annotated[Array, "a JAX key, or its uint32 words"]
 Temperatures: TypeAlias = Annotated[ArrayLike, "(rung,) or (instance, rung)"]
+Replica: TypeAlias = Annotated[Tree, "one state of a model; for spins float32 ±1 (site,)"]
 
 # In compiled code.
 Scalar: TypeAlias = Annotated[jax.Array, "()"]

@@ -16,9 +16,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter, ScalarFormatter
 
 from jaxpt._checks import one_of
+from jaxpt.analysis._averages import crossings, heat_capacity
 from jaxpt.analysis._health import complaints
 
 __all__ = [
+    "crossing",
     "cumulative_rungs",
     "flip_acceptance",
     "flow",
@@ -87,6 +89,27 @@ def replica_walk(run: xr.Dataset, ax: Axes | None = None, *, replica: int = 0) -
     return ax
 
 
+def crossing(
+    results: Mapping[int, xr.Dataset], ax: Axes | None = None, *, of: str = "correlation_ratio"
+) -> Axes:
+    """Draw {size: result of `analysis.spin_glass` or `magnet`}, and where the sizes cross.
+
+    `of` is "correlation_ratio" or "binder_ratio".
+    """
+    found = crossings(results, of)
+    ax = ax or _page(1)[1][0]
+    ax.set(xlabel="temperature", ylabel="ξ / L" if of == "correlation_ratio" else "Binder ratio")
+    for style, result in _each({f"L = {size}": results[size] for size in sorted(results)}):
+        ax.errorbar(result["temperature"], result[of], result[f"{of}_error"], **style)
+    for number, size in enumerate(found["size"].values):
+        one = found.sel(size=size)
+        temperature, error = (one[f"crossing_temperature{end}"].item() for end in ("", "_error"))
+        if np.isfinite(temperature):
+            label = f"{size} and {one['next_size'].item()}: {temperature:.3f} ± {error:.3f}"
+            ax.axvline(temperature, color=f"C{number + 1}", linestyle=":", label=label)
+    return _with_legend(ax)
+
+
 def tts_by_size(study: xr.Dataset, ax: Axes | None = None, *, problem: str | None = None) -> Axes:
     """Draw TTS against N for one class of a study, at the first M of each size.
 
@@ -129,7 +152,8 @@ def summary(data: xr.Dataset) -> Figure:
     elif "ladder" in data:
         cumulative_rungs(data, axes[4])
     else:
-        _by_temperature(data, "heat_capacity", axes[4])
+        with warnings.catch_warnings(action="ignore"):  # of error bars, which are not drawn
+            _by_temperature(heat_capacity(data), "heat_capacity", axes[4])
     trips = _measured(data)["round_trips"].values.ravel()
     width = np.ptp(trips) // 20 + 1
     edges = np.arange(trips.min(), trips.max() + width + 1, width) - 0.5

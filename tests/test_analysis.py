@@ -92,11 +92,10 @@ def test_order_parameters_match_enumeration(run):
 
 
 def test_disorder_averages_take_their_error_over_instances(run):
-    batch = xr.concat(
-        [run.isel(run=[2 * i, 2 * i + 1]).assign_coords(run=[0, 1]) for i in range(8)], "instance"
-    )
+    batch = xr.concat([run.isel(run=[i]).assign_coords(run=[0]) for i in range(16)], "instance")
     xr.testing.assert_allclose(
-        analysis.binder_ratio(batch, over_instances=True), analysis.binder_ratio(run)
+        analysis.binder_ratio(batch, "magnetisation", over_instances=True),
+        analysis.binder_ratio(run, "magnetisation"),
     )
     assert analysis.thermodynamics(batch.isel(instance=[0, 1]), BETWEEN).log_z.dims == (
         "instance",
@@ -163,14 +162,12 @@ def test_log_partition_and_its_gradients(key):
     assert_within_error(gradients[3], (mean + 2) / 1.25**2)
 
 
-def test_log_partition_of_a_batch_of_qubos_and_no_second_derivative(key):
+def test_log_partition_of_a_batch_of_qubos(key):
     Q = np.triu(J) + np.diag(h)
     x = (STATES + 1) / 2
     exact = np.log(np.exp(-np.einsum("si,ij,sj->s", x, Q, x) / 2).sum())
     batch = jaxpt.qubo(np.tile(1e30 * Q, (16, 1, 1)))
     assert_within_error(jaxpt.log_partition(key, batch, xr.DataArray(2e30), sweeps=100), exact)
-    with pytest.raises(TypeError, match="first derivatives only"):
-        jax.grad(jax.grad(lambda t: jaxpt.log_partition(key, batch[0], t)))(2e30)
 
 
 def test_optax_recovers_a_model_from_its_samples(key):

@@ -84,9 +84,9 @@ def accelerator_layout(monkeypatch):
 @pytest.mark.parametrize(
     "options",
     [
-        {"kernel": "dense", "swap": "sequential"},
+        {"kernel": "dense", "swap": "sequential", "measure": ("spin_glass",)},
         {"kernel": "sparse", "cluster_every": 2},
-        {"kernel": "packed", "swap": "random"},
+        {"kernel": "packed", "swap": "random", "measure": ("magnet",)},
         {"kernel": "packed", "share_bits": True, "record": ()},
         {"kernel": "popcount", "update": "heatbath"},
     ],

@@ -176,3 +176,26 @@ def test_jaxs_sparse_matrices_are_accepted():
         np.testing.assert_array_equal(jaxpt.qubo(matrix).objective(spins), expected)
     traced = jax.jit(lambda matrix: jaxpt.qubo(matrix).objective(spins))(padded)
     np.testing.assert_array_equal(traced, expected)
+
+
+@given(st.lists(st.tuples(st.integers(1, 4), st.booleans()), min_size=1, max_size=3))
+def test_a_lattice_joins_its_neighbours_and_wraps_where_asked(axes):
+    shape, periodic = zip(*axes, strict=True)
+    problem = problems.lattice(jax.random.key(0), shape, "ferromagnet", periodic=periodic)
+    expected = np.zeros((problem.sites,) * 2)
+    for site, place in enumerate(np.ndindex(shape)):
+        for axis, (side, wraps) in enumerate(axes):
+            if side > 1 and (wraps or place[axis] + 1 < side):
+                ahead = np.add(place, np.arange(len(shape)) == axis)
+                expected[site, np.ravel_multi_index(ahead, shape, mode="wrap")] += 1
+    np.testing.assert_array_equal(problem.matrix(), expected + expected.T)
+
+
+def test_a_lattice_remembers_its_shape(key, tmp_path):
+    batch = problems.lattice(key, (3, 5), instances=2)
+    jaxpt.write(batch, tmp_path / "batch.npz")
+    for problem in (batch, batch[1], problems.stack(batch), jaxpt.read(tmp_path / "batch.npz")):
+        assert problem.lattice_shape == (3, 5)
+    assert jaxpt.ising(batch.matrix()).lattice_shape is None
+    with pytest.raises(ValueError, match="periodic must be"):
+        problems.lattice(key, (3, 5), periodic=[True])

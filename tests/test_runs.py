@@ -171,7 +171,7 @@ def test_counters_pass_the_range_of_32_bits(key, batch, start):
     simulation.ledger = simulation.ledger._replace(statistics=before)
     with _loop.Loop(None) as loop:
         loop.run(simulation, start + 4096)
-    after, found, _ = simulation.snapshot()
+    after, found, *_ = simulation.snapshot()
     assert (after.sweeps == start + 4096).all()
     assert (after.attempted[:, :-1] == start + 2048).all()
     assert (after.accepted[:, :-1] == start + 2048).all()

@@ -6,7 +6,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pytest
-from workers import KEY
+from workers import KEY, TWO_LEVELS
 
 import jaxpt
 from jaxpt.problems._problem import fingerprint
@@ -44,6 +44,30 @@ def test_the_checkpoint_resumes(tmp_path):
     )
     assert run.attrs["sweeps"] == 60
     np.testing.assert_array_equal(run.state.isel(sweep=slice(4)), before.state)
+
+
+@pytest.mark.parametrize(
+    ("name", "system", "measure"),
+    [("measuring", PROBLEM, "magnet"), ("model", TWO_LEVELS, None)],
+    ids=["measuring", "model"],
+)
+def test_the_checkpoints_of_version_2_resume(name, system, measure, tmp_path):
+    path = shutil.copy(FIXTURES.with_name("v2") / f"{name}.nc", tmp_path)
+    before = jaxpt.load(path)
+    assert before.attrs["format_version"] == 2
+    options = {"record": "energy", "measure": measure, "thin": 10, "checkpoint": path}
+    run = jaxpt.sample(KEY, system, [1, 2, 4], 60, 2, 5, **options)
+    assert run.attrs["sweeps"] == 60
+    np.testing.assert_array_equal(run.energy.isel(sweep=slice(4)), before.energy)
+    if measure:
+        np.testing.assert_array_equal(run.m2_by_block.isel(block=slice(4)), before.m2_by_block)
+
+
+def test_a_checkpoint_of_version_1_has_measured_nothing(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint.nc", tmp_path)
+    options = {"record": ("energy", "state"), "thin": 10, "checkpoint": path}
+    with pytest.raises(ValueError, match="it has measure=None, and this call magnet"):
+        jaxpt.sample(KEY, PROBLEM, [1, 2, 4], 60, 2, 5, measure="magnet", **options)
 
 
 def test_the_study_still_gives_its_time_to_solution():

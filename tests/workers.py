@@ -51,15 +51,26 @@ def checkpointed_run(sweeps, seed=0, temperatures=(1, 2, 4), **options):
     return jaxpt.sample(KEY, problem, temperatures, sweeps, 2, 45, **options)
 
 
+def _heat_bath(key, state, beta):
+    return {"is_up": jax.random.bernoulli(key, jax.nn.sigmoid(-beta), (2,))}
+
+
+TWO_LEVELS = jaxpt.Model(
+    lambda key: {"is_up": jax.numpy.zeros(2, bool)}, lambda state: state["is_up"].sum(), _heat_bath
+)
+
+
 def uneven_runs(folder):
     """Work that does not divide evenly over two or four devices."""
     dense = jaxpt.problems.wishart(KEY, 20, instances=3)
     signs = jaxpt.problems.lattice(KEY, (4, 4), instances=3)
     ladder, checkpoint = [0.2, 0.4, 0.8, 1.6], folder / "checkpoint.nc"
-    jaxpt.sample(KEY, signs, ladder, 50, 25, record="energy", checkpoint=checkpoint)
+    options = {"record": "energy", "measure": "magnet", "checkpoint": checkpoint}
+    jaxpt.sample(KEY, signs, ladder, 50, 25, **options)
     return {
         "dense": jaxpt.sample(KEY, dense, ladder, 1100, 2),
-        "packed": jaxpt.sample(KEY, signs, ladder, 120, 25, record="energy", checkpoint=checkpoint),
+        "packed": jaxpt.sample(KEY, signs, ladder, 120, 25, **options),
+        "model": jaxpt.sample(KEY, TWO_LEVELS, ladder, 50, 3, record="state"),
         "study": jaxpt.study(STUDY, folder / "whole study.nc", progress=False).drop_vars(
             ["seconds_per_sweep", "tuning_seconds"]
         ),

@@ -6,7 +6,6 @@ Host code in float64. All samples of an instance become one estimate of its dens
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 # More distinct energies than this are merged, in bins far narrower than any rung's spread.
 _MOST_LEVELS = 2**13
@@ -19,11 +18,11 @@ class Levels(NamedTuple):
     energy: np.ndarray  # (level,), ascending
     counts: np.ndarray  # (group, level)
     samples: np.ndarray  # (group, rung)
+    observed: np.ndarray  # (group, level): the sum of an observable over those samples
 
 
-def count_levels(energy: np.ndarray, groups: int) -> Levels:
-    """`energy` is (run, record, rung). Consecutive records of consecutive runs form a group."""
-    energy = energy.reshape(-1, energy.shape[-1])
+def count_levels(energy: np.ndarray, groups: int, observable: np.ndarray | None = None) -> Levels:
+    """Both arrays are (record, rung). Consecutive records form a group."""
     group = np.broadcast_to((np.arange(len(energy)) * groups // len(energy))[:, None], energy.shape)
     samples = np.repeat(np.bincount(group[:, 0])[:, None], energy.shape[1], axis=1)
     levels, index, counts = np.unique(energy, return_inverse=True, return_counts=True)
@@ -35,9 +34,11 @@ def count_levels(energy: np.ndarray, groups: int) -> Levels:
         levels = np.bincount(merged, counts * levels) / np.bincount(merged, counts)
         index = merged[index]
     cell = group.ravel() * len(levels) + index.ravel()
-    return Levels(
-        levels, np.bincount(cell, minlength=groups * len(levels)).reshape(groups, -1), samples
+    counts, observed = (
+        np.bincount(cell, weights, groups * len(levels)).reshape(groups, -1)
+        for weights in (None, None if observable is None else observable.ravel())
     )
+    return Levels(levels, counts, samples, observed)
 
 
 def first_guess(beta: np.ndarray, mean_energy: np.ndarray) -> np.ndarray:
@@ -55,7 +56,9 @@ def log_density(
     exponent = np.log(samples)[:, None] - beta[:, None] * energy
 
     def evaluate(log_z: np.ndarray) -> tuple[float, np.ndarray]:
-        mixture = logsumexp(exponent - log_z[:, None], axis=0)
+        terms = exponent - log_z[:, None]
+        largest = terms.max(0)
+        mixture = largest + np.log(np.exp(terms - largest).sum(0))
         return counts @ mixture + samples @ log_z, mixture
 
     value, mixture = evaluate(log_z)

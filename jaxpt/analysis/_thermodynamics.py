@@ -1,113 +1,65 @@
-"""Thermodynamics at any temperature, from the recorded energies of all rungs together."""
+"""Averages at any temperature, from the records of all rungs together."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from jaxpt._checks import finite_array, is_traced, namespace
+from jaxpt._checks import finite_array
+from jaxpt.analysis._blocks import FEWEST_GROUPS, GROUPS, blocks_per_run
+from jaxpt.analysis._density import DensityOfStates, Unanchored, level_weights, warn_unanchored
 from jaxpt.analysis._reweighting import count_levels, first_guess, log_density
-from jaxpt.analysis._series import independent_runs, recorded
+from jaxpt.analysis._traces import independent_runs, recorded
 from jaxpt.io._labels import describe
 
-_MOST_GROUPS, _BLOCKS = 16, 8
 # Reweighting from fewer effective samples than this is not to be trusted.
 _ENOUGH_SAMPLES = 50
-_LEAST_SWAP_RATE = 0.005
-_QUANTITIES = ("log_z", "mean_energy", "heat_capacity", "entropy")
+# Two rungs have a gap between them if fewer of their records than this could have exchanged,
+# within these limits on the rate.
+_ENOUGH_SWAPS, _SWAP_RATES = 10, (0.002, 0.1)
 
 
-class DensityOfStates(NamedTuple):
-    """The sampled energy levels of one instance, with the logarithm of their degeneracy.
+class _Estimate(NamedTuple):
+    density: DensityOfStates
+    counts: np.ndarray  # (level,)
+    observable: np.ndarray  # (level,): its mean at that energy
 
-    Each method takes a temperature or an array of them, and works under `jax.grad` and `jit`.
-    """
 
-    energy: Any  # (level,), ascending
-    log_density: Any  # (level,)
+class _Fit(NamedTuple):
+    whole: _Estimate
+    left_out: list[_Estimate]  # each without one group
+    gaps: np.ndarray  # (gap, 2): the temperatures on either side
+    is_anchored: bool  # the hot end counts all states
 
-    def log_z(self, temperature: Any) -> Any:
-        return self._weights(temperature)[1] - self.energy[0] / self._array(temperature)
+    def table(self, name: str, value: Callable[[_Estimate], ArrayLike]) -> dict[str, np.ndarray]:
+        spread = np.std([np.asarray(value(one)) for one in self.left_out], axis=0)
+        error = spread * np.sqrt(len(self.left_out) - 1)
+        return {name: np.asarray(value(self.whole)), f"{name}_error": error}
 
-    def mean_energy(self, temperature: Any) -> Any:
-        return self.energy[0] + self._excess(temperature)
-
-    def heat_capacity(self, temperature: Any) -> Any:
-        deviation = self.energy - self.energy[0] - self._excess(temperature)[..., None]
-        scaled = deviation / self._array(temperature)[..., None]
-        return (self._weights(temperature)[0] * scaled**2).sum(-1)
-
-    def entropy(self, temperature: Any) -> Any:
-        return self._weights(temperature)[1] + self._excess(temperature) / self._array(temperature)
-
-    def swap_acceptance(self, first: Any, second: Any) -> Any:
-        """Return the rate at which replicas at two temperatures would exchange.
-
-        It is twice the chance that the colder has the higher energy, ties counting half.
-        """
-        xp = namespace(self, first, second)
-        is_colder = self._array(first) <= self._array(second)
-        cold = self._weights(xp.where(is_colder, first, second))[0]
-        hot = self._weights(xp.where(is_colder, second, first))[0]
-        return (cold * (2 * xp.cumsum(hot, axis=-1) - hot)).sum(-1)
-
-    def _array(self, temperature: Any) -> Any:
-        return namespace(self, temperature).asarray(temperature, float)
-
-    def _excess(self, temperature: Any) -> Any:
-        return (self._weights(temperature)[0] * (self.energy - self.energy[0])).sum(-1)
-
-    def _weights(self, temperature: Any) -> tuple[Any, Any]:
-        """Return each level's probability, and log Z with the lowest energy as zero."""
-        xp = jnp if is_traced(self, temperature) else np
-        if xp is np and not (self._array(temperature) > 0).all():
-            raise ValueError(f"temperatures must be positive, not {temperature}")
-        exponent = (
-            self.log_density - (self.energy - self.energy[0]) / self._array(temperature)[..., None]
-        )
-        largest = exponent.max(-1, keepdims=True)
-        largest = largest if xp is np else jax.lax.stop_gradient(largest)
-        weights = xp.exp(exponent - largest)
-        total = weights.sum(-1, keepdims=True)
-        return weights / total, (xp.log(total) + largest)[..., 0]
+    def support(self, temperatures: np.ndarray) -> dict[str, np.ndarray]:
+        count = _effective_samples(self.whole, temperatures)
+        in_gap = (self.gaps[:, :1] < temperatures) & (temperatures < self.gaps[:, 1:])
+        is_reliable = (count >= _ENOUGH_SAMPLES) & ~in_gap.any(0)
+        return {"effective_samples": count, "is_reliable": is_reliable}
 
 
 def density_of_states(run: xr.Dataset) -> DensityOfStates:
     """Reweight a run of one instance, made with `record="energy"`, by MBAR.
 
-    The density is scaled to hold 2^N states. That needs a top rung hot enough to overlap with
-    infinite temperature; without one, `log_z` and `entropy` are NaN, with a warning.
+    The density is scaled to hold 2^N states. That needs a ladder of overlapping rungs, up to one
+    that overlaps with infinite temperature; else `log_z` and `entropy` are NaN, with a warning.
     """
     if "instance" in recorded(run, "energy").dims:
         raise ValueError("density_of_states takes one instance; pass run.isel(instance=i)")
-    estimates, _, is_anchored = _estimate(run, jackknife=False)
-    return estimates[0] if is_anchored else _Unanchored(*estimates[0])
+    fit = _fit(run, jackknife=False)
+    density = fit.whole.density
+    return density if fit.is_anchored and not len(fit.gaps) else Unanchored(*density)
 
 
-class _Unanchored(DensityOfStates):
-    """A density known only up to a factor. Derivatives of log Z are still right."""
-
-    def log_z(self, temperature: Any) -> Any:
-        _warn_unanchored()
-        return super().log_z(temperature) + np.nan
-
-    def entropy(self, temperature: Any) -> Any:
-        _warn_unanchored()
-        return super().entropy(temperature) + np.nan
-
-
-def _warn_unanchored() -> None:
-    warnings.warn(
-        "log Z and the entropy are NaN, as the ladder does not reach high enough to count all "
-        "states; for them, use a ladder such as inverse_linear(t_min, 1e9, m)",
-        stacklevel=3,
-    )
-
-
-def thermodynamics(run: xr.Dataset, temperatures: Any = None) -> xr.Dataset:
+def thermodynamics(run: xr.Dataset, temperatures: ArrayLike | None = None) -> xr.Dataset:
     """Return `log_z`, `mean_energy`, `heat_capacity` and `entropy` at any temperatures.
 
     Args:
@@ -115,76 +67,153 @@ def thermodynamics(run: xr.Dataset, temperatures: Any = None) -> xr.Dataset:
         temperatures: Where to evaluate. The default is 100 steps over the ladder's range.
 
     Returns:
-        Each quantity with its `_error`, by the jackknife over runs (or over eight blocks of a
-        single run); the `swap_acceptance` predicted for each temperature and the next; and
-        `effective_samples`. See `density_of_states` for when `log_z` and `entropy` are NaN.
+        Each quantity with its `_error`, by the jackknife over runs and blocks of them; the
+        `swap_acceptance` predicted for each temperature and the next; `effective_samples`; and
+        `is_reliable`, which is False where those are few, or within a gap of the ladder.
+        `log_z` and `entropy` are NaN unless overlapping rungs lead up to infinite temperature.
     """
+
+    def tabulate(single: xr.Dataset, grid: np.ndarray) -> dict[str, np.ndarray]:
+        fit = _fit(single)
+        is_known = fit.is_anchored & (grid >= fit.gaps.max(initial=0))
+        known = np.where(is_known, 1.0, np.nan)
+        swaps = fit.whole.density.swap_acceptance(grid[:-1], grid[1:])
+        return {
+            **fit.table("log_z", lambda one: known * one.density.log_z(grid)),
+            **fit.table("mean_energy", lambda one: one.density.mean_energy(grid)),
+            **fit.table("heat_capacity", lambda one: one.density.heat_capacity(grid)),
+            **fit.table("entropy", lambda one: known * one.density.entropy(grid)),
+            "swap_acceptance": np.append(swaps, np.nan),
+            **fit.support(grid),
+        }
+
+    result = _by_temperature(run, temperatures, tabulate)
+    if result["log_z"].isnull().any() and not _is_model(run):
+        warn_unanchored()
+    return result
+
+
+def reweight(
+    run: xr.Dataset, observable: str | xr.DataArray, temperatures: ArrayLike | None = None
+) -> xr.Dataset:
+    """Return the thermal `average` of a recorded observable at any temperatures, by MBAR.
+
+    Args:
+        run: A result of `sample` that recorded "energy" too, for one instance or a batch.
+        observable: The name of a trace, or numbers made from traces, such as `run.overlap**2`.
+            One that runs 2k and 2k + 1 share is reweighted by the energies of both.
+        temperatures: As in `thermodynamics`.
+
+    Returns:
+        `average` and `average_error`, with `effective_samples` and `is_reliable`.
+    """
+    energy = recorded(run, "energy")
+    values = recorded(run, observable) if isinstance(observable, str) else observable
+    if not isinstance(values, xr.DataArray) or dict(values.sizes) != dict(energy.sizes):
+        found = dict(values.sizes) if isinstance(values, xr.DataArray) else type(values).__name__
+        raise ValueError(
+            f"observable must be a DataArray with one number for each recorded energy, "
+            f"{dict(energy.sizes)}, not {found}"
+        )
+    xr.align(energy, values, join="exact")
+
+    def tabulate(single: xr.Dataset, grid: np.ndarray) -> dict[str, np.ndarray]:
+        fit = _fit(single, "observable")
+        table = fit.table(
+            "average", lambda one: level_weights(one.density, grid)[0] @ one.observable
+        )
+        return table | fit.support(grid)
+
+    def by_pair(trace: xr.DataArray, member: int) -> xr.DataArray:
+        return trace.isel(run=slice(member, None, 2)).drop_vars("run", errors="ignore")
+
+    is_paired = "run" in values.dims and by_pair(values, 0).equals(by_pair(values, 1))
+    if is_paired:
+        values, energy = by_pair(values, 0), by_pair(energy, 0) + by_pair(energy, 1)
+    elif values.name == "overlap":
+        raise ValueError("an overlap is reweighted by both of its runs, so select whole pairs")
+    attrs = {n: x for n, x in run.attrs.items() if not (is_paired and n == "cluster_every")}
+    records = xr.Dataset({"energy": energy, "observable": values}, attrs=attrs)
+    return _by_temperature(records, temperatures, tabulate)
+
+
+def _by_temperature(
+    run: xr.Dataset,
+    temperatures: ArrayLike | None,
+    tabulate: Callable[[xr.Dataset, np.ndarray], dict[str, np.ndarray]],
+) -> xr.Dataset:
     batched = "instance" in recorded(run, "energy").dims
     if temperatures is None:
         ends = run["temperature"].min().item(), run["temperature"].max().item()
         temperatures = np.unique(np.geomspace(*ends, 100))
-    temperatures = np.atleast_1d(finite_array("temperatures", temperatures))
-    if temperatures.ndim != 1:
-        raise ValueError(f"temperatures has shape {temperatures.shape}; give a flat list")
+    grid = np.atleast_1d(finite_array("temperatures", temperatures))
+    if grid.ndim != 1:
+        raise ValueError(f"temperatures has shape {grid.shape}; give a flat list")
     singles = [run.isel(instance=i) for i in range(run.sizes["instance"])] if batched else [run]
-    parts = [_tabulate(single, temperatures) for single in singles]
+    parts = [
+        xr.Dataset({name: ("temperature", x) for name, x in tabulate(single, grid).items()})
+        for single in singles
+    ]
     result = xr.concat(parts, run["instance"]) if batched else parts[0]
-    if result["log_z"].isnull().any():
-        _warn_unanchored()
+    result = result.assign_coords(temperature=grid)
     if (few := result["effective_samples"] < _ENOUGH_SAMPLES).any():
         where = result["temperature"].where(few).median().item()
         warnings.warn(
             f"few samples bear on some temperatures, such as {where:.4g}, so the values there "
             "are unreliable; stay within the ladder, or record more sweeps",
-            stacklevel=2,
+            stacklevel=3,
         )
     return describe(result)
 
 
-def _tabulate(run: xr.Dataset, temperatures: np.ndarray) -> xr.Dataset:
-    (whole, *left_out), counts, is_anchored = _estimate(run, jackknife=True)
-    variables = {}
-    for name in _QUANTITIES:
-        known = 1.0 if is_anchored or name not in ("log_z", "entropy") else np.nan
-        spread = np.std([getattr(one, name)(temperatures) for one in left_out], axis=0)
-        variables[name] = known * getattr(whole, name)(temperatures)
-        variables[f"{name}_error"] = known * spread * np.sqrt(len(left_out) - 1)
-    swaps = whole.swap_acceptance(temperatures[:-1], temperatures[1:])
-    variables["swap_acceptance"] = np.append(swaps, np.nan)
-    variables["effective_samples"] = _effective_samples(whole, counts, temperatures)
-    return xr.Dataset(
-        {n: ("temperature", x) for n, x in variables.items()}, {"temperature": temperatures}
-    )
+def _effective_samples(estimate: _Estimate, temperature: np.ndarray | float) -> np.ndarray:
+    weights = np.asarray(level_weights(estimate.density, temperature)[0])
+    return 1 / (weights**2 / estimate.counts).sum(-1)
 
 
-def _effective_samples(density: DensityOfStates, counts: np.ndarray, temperature: Any) -> Any:
-    return 1 / (density._weights(temperature)[0] ** 2 / counts).sum(-1)
+def _is_model(run: xr.Dataset) -> bool:
+    return run.attrs.get("problem_kind") == "model"
 
 
-def _estimate(run: xr.Dataset, jackknife: bool) -> tuple[list[DensityOfStates], np.ndarray, bool]:
-    """Return the estimate, then those with one group left out; counts; and whether anchored."""
-    energy = independent_runs(run, "energy").transpose("run", "sweep", "rung").values
-    if np.isnan(energy).any():
-        raise ValueError("some runs stopped at their target; thermodynamics needs whole runs")
-    if energy.shape[1] < _BLOCKS:
-        raise ValueError(f"thermodynamics needs at least {_BLOCKS} records, not {energy.shape[1]}")
-    independent = max(len(energy) // (2 if "cluster_every" in run.attrs else 1), 1)
-    groups = _BLOCKS if independent == 1 else min(independent, _MOST_GROUPS)
-    levels, counts, samples = count_levels(energy, groups)
-    beta, excess = 1 / np.atleast_1d(run["temperature"]), levels - levels[0]
-    log_z = first_guess(beta, energy.mean((0, 1)) - levels[0])
+def _in_sequence(run: xr.Dataset, name: str) -> tuple[np.ndarray, int]:
+    """Return a trace as (record, rung), one independent run after another, and their number."""
+    trace = independent_runs(run, name).transpose("run", "sweep", "rung").values
+    runs, records, rungs = trace.shape
+    if np.isnan(trace).any():
+        cause = (
+            "some runs stopped at their target" if name == "energy" else "the observable has NaN"
+        )
+        raise ValueError(f"{cause}; reweighting needs whole runs")
+    if records < FEWEST_GROUPS:
+        raise ValueError(f"reweighting needs at least {FEWEST_GROUPS} records, not {records}")
+    together = 2 if "cluster_every" in run.attrs and runs % 2 == 0 else 1
+    interleaved = trace.reshape(-1, together, records, rungs).swapaxes(1, 2)
+    return interleaved.reshape(-1, rungs), runs // together
+
+
+def _fit(run: xr.Dataset, observable: str | None = None, jackknife: bool = True) -> _Fit:
+    energy, runs = _in_sequence(run, "energy")
+    groups = min(GROUPS if runs > GROUPS else runs * blocks_per_run(runs), len(energy))
+    values = None if observable is None else _in_sequence(run, observable)[0].astype(float)
+    levels, counts, samples, observed = count_levels(energy, groups, values)
+    ladder, excess = np.atleast_1d(run["temperature"]), levels - levels[0]
+    log_z = first_guess(1 / ladder, energy.mean(0) - levels[0])
     estimates = []
     for kept in [np.ones(groups, bool), *(~np.eye(groups, dtype=bool) if jackknife else ())]:
-        density, log_z = log_density(excess, counts[kept].sum(0), samples[kept].sum(0), beta, log_z)
+        count = counts[kept].sum(0)
+        density, log_z = log_density(excess, count, samples[kept].sum(0), 1 / ladder, log_z)
         density = density - np.logaddexp.reduce(density) + run.attrs["sites"] * np.log(2)
-        estimates.append(DensityOfStates(levels, density))
-    swaps = estimates[0].swap_acceptance(1 / beta[:-1], 1 / beta[1:])
-    if (swaps < _LEAST_SWAP_RATE).any():
+        mean = observed[kept].sum(0) / np.maximum(count, 1)
+        estimates.append(_Estimate(DensityOfStates(levels, density), count, mean))
+    whole = estimates[0]
+    swaps = whole.density.swap_acceptance(ladder[:-1], ladder[1:])
+    gaps = np.flatnonzero(swaps < np.clip(_ENOUGH_SWAPS / len(energy), *_SWAP_RATES))
+    if len(gaps):
         warnings.warn(
-            f"the energies of rung {np.argmin(swaps)} and the next hardly overlap, so reweighting "
+            f"the energies of rung {gaps[0]} and the next hardly overlap, so reweighting "
             "across them is unreliable; add rungs there",
             stacklevel=3,
         )
-    total = counts.sum(0)
-    enough = max(_ENOUGH_SAMPLES, 0.01 * samples[:, 0].sum())
-    return estimates, total, bool(_effective_samples(estimates[0], total, np.inf) >= enough)
+    is_hot = _effective_samples(whole, np.inf) >= max(_ENOUGH_SAMPLES, 0.01 * len(energy))
+    sides = np.stack([ladder[gaps], ladder[gaps + 1]], axis=1)
+    return _Fit(whole, estimates[1:], sides, bool(is_hot) and not _is_model(run))

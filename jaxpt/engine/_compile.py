@@ -31,13 +31,12 @@ Wave = Callable[[Tree, jax.Array, Tile], tuple[TileState, dict[str, Tree]]]
 
 
 def wave_program(program: Program, kind: type[Kernel], spec: Spec, as_native: bool) -> Wave:
-    def chunk(tables: Tree, orders: jax.Array, tile: Tile) -> Tree:
-        kernel = kind(tables, tile.weights, spec)
-        return run_chunk(program, kernel, tile.beta, tile.ids, tile.state, orders)
+    chunk = functools.partial(run_chunk, call=native) if as_native else run_chunk
 
     def wave(tables: Tree, orders: jax.Array, tiles: Tile) -> Tree:
         def one(tile: Tile) -> Tree:
-            return native(chunk, tables, orders, tile) if as_native else chunk(tables, orders, tile)
+            kernel = kind(tables, tile.weights, spec)
+            return chunk(program, kernel, tile.beta, tile.ids, tile.state, orders)
 
         if len(tiles.beta) == 1:
             return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], tiles)))

@@ -17,6 +17,7 @@ from jaxpt.engine._hosts import agree
 from jaxpt.kernels._base import Job, Kernel, Spec
 from jaxpt.kernels._choice import choose
 from jaxpt.tempering._chunk import Orders, Program, TileState
+from jaxpt.tempering._measures import Measure
 from jaxpt.tempering._tally import SEGMENT, Best, Sums
 
 # The trace buffers of all tiles together stay below this.
@@ -44,6 +45,7 @@ class Engine:
         rng: str,
         swap: str,
         record: tuple[str, ...],
+        measures: tuple[Measure, ...] = (),
     ) -> None:
         self._devices, self.chains = devices, job.instances * job.runs
         request = f"{job.replicas:,} replicas of {job.graph.sites:,} spins"
@@ -58,13 +60,14 @@ class Engine:
         spec = Spec(tiling.chains.shape[1], job.rungs, job.backend, update, rng, tiling.shares_bits)
         self._kernel, self._weights = self._build(kind, job, spec)
         self._tables = devices.put(self._kernel.tables, shared=True)
-        record_bytes = sum(job.graph.sites if name == "state" else 4 for name in record)
+        state_bytes = job.graph.sites * (1 if job.model is None else 8)
+        record_bytes = sum(state_bytes if name == "state" else 4 for name in record)
         capacity = _BUFFER_BYTES // max(self._chain.size * job.rungs * record_bytes, 1)
         self.capacity = int(np.clip(capacity, 2, SEGMENT))
-        self._program = Program(swap, record, self.capacity)
+        self._program = Program(swap, record, self.capacity, measures)
         self._compiled: Wave | None = None
         self._compile_seconds = 0.0
-        self._job, self._as_native = job, job.backend.is_native
+        self._job, self._as_native = job, self._kernel.spec.backend.is_native
         self._sweeps = self._audited_sweeps = 0
 
     def attrs(self) -> dict[str, str | float]:
@@ -98,8 +101,8 @@ class Engine:
         states = self._read(lambda storage: self._kernel.states_at(storage, rungs))
         return jax.tree.map(lambda leaf: leaf[:, 0], states)
 
-    def get_tallies(self) -> tuple[Sums, Best]:
-        """Return the sums and the best states. Tiles that have not moved are not fetched again."""
+    def get_tallies(self) -> tuple[Sums, Best, Tree]:
+        """Return the sums, best states and measured sums, fetching only the tiles that moved."""
         moved = sorted(self._moved)
         fetched = self._devices.get([self._states[wave][1:] for wave in moved])
         if len(moved) == len(self._states):
@@ -157,6 +160,8 @@ class Engine:
 
     def _energy_error(self, wave: int, state: TileState) -> float:
         """Each host checks a tile of its own, since each has its own compiler."""
+        if self._job.model is not None:  # its energies are its own function of its states
+            return 0.0
         tile, walkers = self._devices.first_local_tile(state.walkers)
         error = energy_error(self._job, self._kernel, self._chain[wave, tile], walkers)
         return agree(np.inf if np.isnan(error) else error)[0]

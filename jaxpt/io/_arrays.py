@@ -91,6 +91,8 @@ def own_arrays(problem: Problem) -> Arrays:
         "linear": own_terms(problem).linear,
         "constant": own_terms(problem).constant,
     }
+    if problem.lattice_shape is not None:
+        arrays["lattice_shape"] = problem.lattice_shape
     if isinstance(labels, range):
         arrays["label_range"] = [labels.start, labels.stop, labels.step]
     else:
@@ -110,12 +112,14 @@ def from_own_arrays(arrays: Arrays) -> Problem:
             if "labels" in arrays
             else range(*arrays["label_range"])
         )
-        kind, graph = str(arrays["kind"]), Graph(labels, arrays["edges"])
+        shape = tuple(map(int, arrays["lattice_shape"])) if "lattice_shape" in arrays else None
+        kind, graph = str(arrays["kind"]), Graph(labels, arrays["edges"], shape)
         parts = [finite_array(name, arrays[name]) for name in ("quadratic", "linear", "constant")]
         hash(graph.labels)
     batch, (first, second) = parts[2].shape, graph.edges.T.astype(np.int64)
     if (
         kind not in CONSTRUCTORS
+        or (shape is not None and (math.prod(shape) != graph.sites or min(shape, default=0) < 1))
         or [part.shape for part in parts[:2]] != [(*batch, len(first)), (*batch, graph.sites)]
         or not ((first >= 0) & (first < second) & (second < graph.sites)).all()
         or (np.diff(first * graph.sites + second) <= 0).any()

@@ -61,19 +61,69 @@ LONG_NAMES = {
     "instances": "number of instances",
     "log_z": "logarithm of the partition function",
     "entropy": "entropy",
-    "effective_samples": "effective number of reweighted samples",
+    "effective_samples": "effective number of samples",
     "binder_ratio": "Binder ratio",
     "probability": "probability of the bin",
     "autocorrelation_time": "integrated autocorrelation time in sweeps",
     "drift": "change of the mean between the halves of the run, in standard errors",
-    "is_equilibrated": "the two halves of the run agree",
+    "bin_drift": "largest change between the last logarithmic bins, in standard errors",
+    "pooled_drift": "drift of the average over the instances",
+    "pooled_bin_drift": "bin drift of the average over the instances",
+    "link_identity": "energy above the one that the link overlap implies, in standard errors",
+    "r_hat": "split R-hat of the energy",
+    "is_equilibrated": "the run passed the tests of equilibrium",
+    "is_batch_equilibrated": "the averages over the instances passed the tests of equilibrium",
+    "is_reliable": "enough samples of overlapping rungs bear on this temperature",
+    "observable": "observable",
+    "average": "thermal average",
+    "susceptibility": "susceptibility",
+    "correlation_ratio": "correlation length over the side",
+    "crossing_temperature": "temperature at which the two sizes cross",
+    "size": "size of the smaller system",
+    "next_size": "size of the larger system",
+    "bin": "last measured sweep of the logarithmic bin",
+    "block": "last measured sweep of the block",
+    "block_sweeps": "sweeps in the block",
+    "q2": "mean squared overlap",
+    "q4": "mean fourth power of the overlap",
+    "q2_k": "mean squared overlap at the smallest wave vector",
+    "link_overlap": "mean link overlap",
+    "abs_m": "mean absolute magnetisation",
+    "m2": "mean squared magnetisation",
+    "m4": "mean fourth power of the magnetisation",
+    "m2_k": "mean squared magnetisation at the smallest wave vector",
+    "squared_couplings": "sum of the squared Gaussian couplings",
+}
+
+
+_OF_A_RUN = {
+    *("instance", "run", "rung", "pair", "site", "sweep", "bin", "block", "block_sweeps"),
+    *("temperature", "mean_energy", "heat_capacity", "flip_acceptance", "swap_acceptance", "flow"),
+    *("round_trips", "energy_tolerance", "measured_sweeps", "squared_couplings", "weight"),
+    *("energy", "state", "replica", "magnetisation", "overlap"),
+}
+_DERIVED = {
+    "_error": "standard error of the {}",
+    "_by_bin": "{} in each logarithmic bin",
+    "_by_block": "{} in each block",
 }
 
 
 def describe(dataset: xr.Dataset) -> xr.Dataset:
     """Give every variable its `long_name`, in place."""
     for name, variable in dataset.variables.items():
-        stem = str(name).removesuffix("_error")
-        fallback = f"standard error of the {LONG_NAMES.get(stem, stem)}" if stem != name else name
-        variable.attrs["long_name"] = LONG_NAMES.get(str(name), fallback)
+        variable.attrs["long_name"] = _long_name(str(name))
     return dataset
+
+
+def is_reserved(name: str) -> bool:
+    """Whether a run's dataset may have a variable or a dimension of this name."""
+    is_derived = name.endswith(tuple(_DERIVED)) or name.startswith(("resume_", "state_", "best_"))
+    return name in _OF_A_RUN or is_derived or "_axis_" in name
+
+
+def _long_name(name: str) -> str:
+    for suffix, pattern in _DERIVED.items():
+        if name.endswith(suffix) and name not in LONG_NAMES:
+            return pattern.format(_long_name(name.removesuffix(suffix)))
+    return LONG_NAMES.get(name, name)

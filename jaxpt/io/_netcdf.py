@@ -15,7 +15,7 @@ from jaxpt.io._atomic import PathLike, replacing
 from jaxpt.io._handles import ONE_THREAD, LibraryLock, close_readers, is_being_written, open_store
 from jaxpt.io._json import from_json, to_json, to_python
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Larger data are written in slabs, and opened lazily.
 LARGE_BYTES = 2**28
 _SLAB_BYTES = 2**25

@@ -11,6 +11,7 @@ import numpy as np
 from jaxpt._types import Array, ByRung, Scalar, Seeds, States, Storage, Tree
 from jaxpt.kernels._backend import Backend
 from jaxpt.problems._graph import Graph
+from jaxpt.problems._model import Model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Job:
     cluster_every: int | None = None
     # Given only by a search, which needs no exact distribution: the share of flips it accepts.
     flip_rate: float | None = None
+    # A user's own system. Its graph has a site for each number in a state, and no edges.
+    model: Model | None = None
 
     @property
     def instances(self) -> int:
@@ -142,6 +145,20 @@ class Kernel(abc.ABC):
     def unpack(self, storage: Storage) -> States:
         rung = np.arange(self.spec.rungs, dtype=np.int32)
         return self.states_at(storage, np.tile(rung, (self.spec.chains, 1)))
+
+    # What only a kernel of spins can do.
+
+    def holding(self, is_held: Array) -> Self:
+        """Return the kernel that never flips the sites (site,) where `is_held`."""
+        raise NotImplementedError(f"the {self.name} kernel cannot clamp spins")
+
+    def count_negative(self, storage: Storage, terms: np.ndarray, paired: bool) -> jax.Array:
+        """Count the negative products of spins in each group, as int32 (group, chain, rung).
+
+        `terms` holds sites (group, term, factor), with −1 for a factor of one. If `paired`, a
+        spin is the product of those of chains 2k and 2k + 1, and the result has half the chains.
+        """
+        raise NotImplementedError(f"the {self.name} kernel has no spins")
 
 
 _Kind = TypeVar("_Kind", bound=type[Kernel])

@@ -3,6 +3,7 @@
 from jaxpt.kernels._base import Job, Kernel
 from jaxpt.kernels._cluster import Clustered
 from jaxpt.kernels._dense import Dense
+from jaxpt.kernels._model import Mapped
 from jaxpt.kernels._packed import Packed
 from jaxpt.kernels._popcount import Popcount
 from jaxpt.kernels._sparse import Sparse
@@ -17,6 +18,8 @@ def kernel_names() -> list[str]:
 
 def choose(job: Job, requested: str = "auto") -> type[Kernel]:
     """Return the cheapest kernel that accepts the job, among those of the requested name."""
+    if job.model is not None:
+        return Mapped
     named = [kind for kind in KERNELS if requested in ("auto", kind.name)]
     if able := [kind for kind in named if kind.accepts(job)]:
         return min(able, key=lambda kind: kind.cost(job))

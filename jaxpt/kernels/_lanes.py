@@ -1,8 +1,9 @@
 """The layout that the spin kernels share."""
 
+import dataclasses
 import functools
-from collections.abc import Iterable
-from typing import ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,16 @@ import numpy as np
 from jaxpt._checks import namespace
 from jaxpt._types import Array, ByRung, Seeds, States, Storage
 from jaxpt.kernels._base import Job, Kernel, Tiling
-from jaxpt.kernels._native import stage, staged
+from jaxpt.kernels._native import entry, loop, rows, stage, staged
 from jaxpt.kernels._tiling import lane_tiles, lanes_for
 
 _CACHE_BYTES = 2**19
 _FEWEST_LANES, MOST_LANES = 128, 256
+# Terms are counted this many at a time, which a nibble can hold.
+_TERMS_PER_STEP = 8
+
+# An array (group, lane), left for its user to compute in the stage that suits.
+Term = Callable[[], jax.Array]
 
 
 class SpinKernel(Kernel):
@@ -68,6 +74,54 @@ class SpinKernel(Kernel):
             return self.choose(wide, taken.reshape(-1, width), kept.reshape(-1, width))
 
         return merge().ravel()
+
+    def holding(self, is_held: Array) -> Self:
+        # A slot whose code is zero is padding, and never flips.
+        code, slot = jnp.ravel(self.tables.code), self.tables.slot
+        code = code.at[slot].set(jnp.where(is_held, 0, code[slot])).reshape(self.tables.code.shape)
+        return dataclasses.replace(self, tables=self.tables._replace(code=code))
+
+    def count_negative(self, storage: Storage, terms: np.ndarray, paired: bool) -> jax.Array:
+        signs = stage(lambda: self.signs(storage)).ravel()
+        if paired:
+            signs = self.pair_signs(signs)
+        signs = stage(lambda: jnp.concatenate([signs, jnp.zeros(self.lanes, signs.dtype)]))
+        groups, _, factors = terms.shape
+        spare = -terms.shape[1] % _TERMS_PER_STEP
+        table = np.pad(terms, ((0, 0), (0, spare), (0, 0)), constant_values=-1)
+        table = table % (len(self.tables.slot) + 1)
+        table = table.transpose(1, 2, 0).reshape(-1, _TERMS_PER_STEP, factors, groups)
+
+        def add(step: jax.Array, counts: jax.Array) -> jax.Array:
+            def product(k: int) -> jax.Array:
+                by_site, sites = signs.reshape(-1, self.lanes), jnp.asarray(table, jnp.uint32)
+                each = (rows(by_site, entry(sites, step, k, i)) for i in range(factors))
+                return functools.reduce(jnp.bitwise_xor, each)
+
+            products = [functools.partial(product, k) for k in range(_TERMS_PER_STEP)]
+            found = self.count_signs(products, paired)
+            return stage(lambda: counts + found)
+
+        ways = max(self.chains_per_lane // (1 + paired), 1)
+        counts = loop(0, len(table), add, jnp.zeros((ways, groups * self.lanes), jnp.int32))
+        return self.counts_by_replica(counts.reshape(ways, groups, self.lanes), paired)
+
+    def signs(self, storage: Storage) -> jax.Array:
+        """Return (site, lane), with a bit set for each negative spin."""
+        return (rows(storage.reshape(-1, self.lanes), self.tables.slot) < 0).astype(jnp.int8)
+
+    def pair_signs(self, flat: jax.Array) -> jax.Array:
+        """Multiply each chain's spins by the next chain's."""
+        padded = stage(lambda: jnp.concatenate([flat, jnp.zeros(self.spec.rungs, flat.dtype)]))
+        return stage(lambda: flat ^ padded[self.spec.rungs :])
+
+    def count_signs(self, terms: Sequence[Term], paired: bool) -> jax.Array:
+        """Count the set bits of the terms, as (chain in a lane, group × lane)."""
+        return stage(lambda: total(term() for term in terms)).reshape(1, -1)
+
+    def counts_by_replica(self, counts: jax.Array, paired: bool) -> jax.Array:
+        chains, rungs = self.spec.chains, self.spec.rungs
+        return counts[0, :, : chains * rungs].reshape(-1, chains, rungs)[:, :: 1 + paired]
 
     def mask_lanes(self, mask: ByRung) -> jax.Array:
         return self.to_lanes(mask.astype(jnp.int8))

@@ -10,7 +10,7 @@ Chains that are all different instances may instead share one 31-bit number for 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -33,7 +33,7 @@ from jaxpt.kernels._bitslice import (
     to_words,
 )
 from jaxpt.kernels._colouring import colour, cut_into_blocks, rank_within
-from jaxpt.kernels._lanes import SpinKernel
+from jaxpt.kernels._lanes import SpinKernel, Term, total
 from jaxpt.kernels._metropolis import flip_probability
 from jaxpt.kernels._native import entry, loop, part, row, rows, set_part, stage, staged
 from jaxpt.kernels._sparse import Sparse
@@ -155,6 +155,23 @@ class Packed(SpinKernel):
 
     def states_at(self, storage: Storage, rung: Array) -> States:
         return to_spins(self.read(storage, rung), BIT[:, None, None])
+
+    def signs(self, storage: Storage) -> jax.Array:
+        return rows(storage.reshape(-1, self.lanes), self.tables.slot)
+
+    def pair_signs(self, flat: jax.Array) -> jax.Array:
+        return stage(lambda: flat ^ (flat >> 1))
+
+    def count_signs(self, terms: Sequence[Term], paired: bool) -> jax.Array:
+        """Add in nibbles, eight chains to a word, and then give each chain a word."""
+        words = [stage(term).ravel() for term in terms]
+        first = BIT[: 4 : 1 + paired, None]
+        nibbles = stage(lambda: total((word >> first) & np.uint32(0x11111111) for word in words))
+        counts = stage(lambda: ((nibbles >> BIT[::4, None, None]) & 15).astype(jnp.int32))
+        return counts.reshape(-1, nibbles.shape[1])
+
+    def counts_by_replica(self, counts: jax.Array, paired: bool) -> jax.Array:
+        return counts[..., : self.spec.rungs].swapaxes(0, 1)
 
     def mask_lanes(self, mask: jax.Array) -> jax.Array:
         return self.pad_rungs(to_words(mask))

@@ -19,7 +19,7 @@ from jaxpt.kernels._bitslice import to_spins, to_words
 from jaxpt.kernels._dense import sites_in_order, square
 from jaxpt.kernels._lanes import SpinKernel, total
 from jaxpt.kernels._metropolis import is_flipped
-from jaxpt.kernels._native import entry, loop, part, row, set_part, stage, staged
+from jaxpt.kernels._native import entry, loop, part, row, rows, set_part, stage, staged
 
 # One word holds two counts, each in 16 bits, and energies must be exact in int32.
 _MAX_SITES = 2**15
@@ -75,6 +75,11 @@ class Popcount(SpinKernel):
         slot = self.tables.slot
         words = storage.reshape(-1, self.lanes)[slot >> 5, lane[..., None]]
         return to_spins(words, (slot & 31).astype(np.uint32))
+
+    def signs(self, storage: Storage) -> jax.Array:
+        slot = self.tables.slot
+        words = rows(storage.reshape(-1, self.lanes), slot >> 5)
+        return ((words >> (slot & 31).astype(np.uint32)[:, None]) & 1).astype(jnp.int8)
 
     def sweep(self, storage: jax.Array, beta: jax.Array, draw: Draw) -> Swept:
         sites = len(self.tables.slot)

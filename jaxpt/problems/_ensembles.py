@@ -10,7 +10,7 @@ from jaxpt._checks import one_of, positive_number, require_memory, whole_number
 from jaxpt._keys import generator
 from jaxpt._types import Key
 from jaxpt.problems._constructors import Terms, assemble, stack, summed_terms
-from jaxpt.problems._graph import complete_graph
+from jaxpt.problems._graph import Graph, complete_graph
 from jaxpt.problems._problem import Problem
 
 _DISORDERS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
@@ -21,12 +21,18 @@ _DISORDERS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
 
 
 def lattice(
-    key: Key, shape: Sequence[int], disorder: str = "bimodal", instances: int | None = None
+    key: Key,
+    shape: Sequence[int],
+    disorder: str = "bimodal",
+    instances: int | None = None,
+    *,
+    periodic: bool | Sequence[bool] = True,
 ) -> Problem:
-    """Return a periodic hypercubic lattice with sites in row-major order.
+    """Return a hypercubic lattice with sites in row-major order. It remembers its `shape`.
 
-    `disorder` is "bimodal" (±1), "gaussian" or "ferromagnet". Along a side of length 2 the
-    two bonds between a pair add up; a side of length 1 has no bonds.
+    `disorder` is "bimodal" (±1), "gaussian" or "ferromagnet". `periodic` is False for open
+    boundaries, or says which axes wrap around. Along a periodic side of length 2 the two bonds
+    between a pair add up; a side of length 1 has no bonds.
     """
     draw = _DISORDERS[one_of("disorder", disorder, _DISORDERS)]
     if np.ndim(shape) != 1 or len(shape) == 0:
@@ -34,12 +40,19 @@ def lattice(
     sides = [whole_number("each side of shape", side) for side in shape]
     sites = math.prod(sides)
     _check_size(sites * len(sides), instances)
+    wraps = np.asarray(periodic)
+    if wraps.dtype != bool or wraps.shape not in ((), (len(sides),)):
+        raise ValueError(f"periodic must be True or False, or one for each side, not {periodic!r}")
     grid = np.arange(sites).reshape(sides)
-    ahead = [np.roll(grid, -1, axis).ravel() for axis, side in enumerate(sides) if side > 1]
-    first, second = np.tile(grid.ravel(), len(ahead)), np.array(ahead, int).ravel()
+    ahead = np.stack([np.roll(grid, -1, axis).ravel() for axis in range(len(sides))])
+    here = np.broadcast_to(grid.ravel(), ahead.shape)
+    is_bond = (ahead > here) | ((ahead < here) & wraps.reshape(-1, 1))
+    first, second = here[is_bond], ahead[is_bond]
 
     def instance(rng: np.random.Generator) -> Problem:
-        return assemble("ising", summed_terms(range(sites), first, second, draw(rng, len(first))))
+        terms = summed_terms(range(sites), first, second, draw(rng, len(first)))
+        graph = Graph(range(sites), terms.graph.edges, tuple(sides))
+        return assemble("ising", terms._replace(graph=graph))
 
     return _batch(key, "lattice", instance, instances)
 

@@ -14,9 +14,13 @@ class Graph:
     """Sites and pairs. Equal graphs hash alike, so one can be static data under `jax.jit`.
 
     `edges` has shape (edge, 2). Each row is (i, j) with i < j, and the rows are sorted.
+    `shape` holds the sides, if the sites are those of a lattice in row-major order.
     """
 
-    def __init__(self, labels: Sequence[Hashable], edges: np.ndarray) -> None:
+    def __init__(
+        self, labels: Sequence[Hashable], edges: np.ndarray, shape: tuple[int, ...] | None = None
+    ) -> None:
+        self.shape = shape
         self.labels = labels if isinstance(labels, range) else tuple(labels)
         self.edges = np.ascontiguousarray(edges, np.int32).reshape(-1, 2)
         self.edges.flags.writeable = False
@@ -51,7 +55,7 @@ class Graph:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Graph) or self.digest != other.digest:
+        if not isinstance(other, Graph) or (self.digest, self.shape) != (other.digest, other.shape):
             return False
         return self.labels == other.labels or tuple(self.labels) == tuple(other.labels)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpt._checks import is_traced, namespace, require_memory, spin_array
 from jaxpt.problems._graph import Graph
+from jaxpt.problems._model import Model
 
 # Evaluating many states goes in slabs, so that temporaries stay near this many numbers.
 _SLAB = 1 << 22
@@ -50,6 +51,11 @@ class Problem:
     def labels(self) -> Sequence[Hashable]:
         """The user's name for each site, in the order that states use."""
         return self._graph.labels
+
+    @property
+    def lattice_shape(self) -> tuple[int, ...] | None:
+        """The sides, if `jaxpt.problems.lattice` made the problem; else None."""
+        return self._graph.shape
 
     @property
     def edges(self) -> np.ndarray:
@@ -239,7 +245,7 @@ def as_batch(problem: Any) -> Problem:
     if is_traced(problem):
         raise TypeError(
             "this function runs on the host and cannot be traced; under jit, vmap or grad "
-            "use jaxpt.tempering or jaxpt.log_partition"
+            "use jaxpt.tempering, jaxpt.expectation or jaxpt.log_partition"
         )
     problem = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), problem)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(problem)):
@@ -248,6 +254,8 @@ def as_batch(problem: Any) -> Problem:
 
 
 def check_problem(problem: Any) -> None:
+    if isinstance(problem, Model):
+        raise TypeError("this needs a Problem; a Model suits sample, tune and jaxpt.tempering")
     if not isinstance(problem, Problem):
         raise TypeError(
             f"expected a Problem, not {type(problem).__name__}; make one with jaxpt.ising, "

@@ -1,6 +1,6 @@
 """Checkpoints: a run's dataset, plus `resume_*` variables that hold its exact state.
 
-The state is stored by chain, as plain spins, so it resumes under any kernel and devices.
+The state is stored by chain, as plain states, so it resumes under any kernel and devices.
 """
 
 import hashlib
@@ -29,7 +29,8 @@ from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._traces import Traces
 
 _PREFIX = "resume_"
-_OPTIONAL_SETTINGS = ("cluster_every", "target", "initial_state_fingerprint")
+# A file without one of these did not use it. Version 1 never has a measure.
+_OPTIONAL_SETTINGS = ("cluster_every", "target", "initial_state_fingerprint", "measure")
 # The same values may be spread over runs or over rungs. The first release did not store this.
 _START_SHAPE = f"{_PREFIX}initial_state_shape"
 _SLAB_BYTES = 2**25
@@ -172,8 +173,9 @@ class Checkpoint:
         fresh = simulation.save()
         names = list(_named(fresh))
         source: dict[str, Any]
+        empty = simulation.empty_traces()
         if embedded:
-            source = {name: _by_record(stored[name]) for name in simulation.options.record}
+            source = {name: _by_record(stored[name]) for name in empty}
         else:
             traces.reopen(count)
             source = dict(traces.arrays())
@@ -182,7 +184,7 @@ class Checkpoint:
             slab = {name: np.asarray(x[start : start + step]) for name, x in source.items()}
             self.note(slab)
             if embedded:
-                traces.append({name: _by_chain(x, name) for name, x in slab.items()})
+                traces.append({n: x.reshape(len(x), *empty[n].shape[1:]) for n, x in slab.items()})
         if self._checksum(stored, names) != stored.attrs[f"{_PREFIX}checksum"]:
             raise ValueError("it is damaged: its checksum is wrong")
         if position > until:
@@ -197,9 +199,3 @@ class Checkpoint:
 
 def _by_record(trace: xr.DataArray) -> xr.DataArray:
     return trace.transpose("sweep", ...)
-
-
-def _by_chain(records: np.ndarray, name: str) -> np.ndarray:
-    """Merge the instance and run axes that follow the record axis."""
-    inner = records.shape[-2:] if name == "state" else records.shape[-1:]
-    return records.reshape(len(records), math.prod(records.shape[1 : -len(inner)]), *inner)

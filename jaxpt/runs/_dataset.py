@@ -14,7 +14,8 @@ from jaxpt._keys import key_words
 from jaxpt._version import __version__
 from jaxpt.io._labels import describe
 from jaxpt.io._netcdf import FORMAT_VERSION
-from jaxpt.problems._problem import Problem, fingerprint, to_energy
+from jaxpt.problems._problem import Problem, fingerprint
+from jaxpt.runs._means import mean_variables, time_coordinates
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import ratio
 
@@ -44,7 +45,10 @@ def labelled(
 
     `problem` is the user's, if the simulation ran on a reduced one.
     """
-    problem = simulation.problem if problem is None else problem
+    if problem is None:
+        problem, subject = simulation.problem, simulation.subject()
+    else:
+        subject = {"problem_fingerprint": fingerprint(problem), "problem_kind": problem.kind}
     arrays = {
         name: xr.Variable(dims, np.asarray(x)[0])
         if problem.instances is None
@@ -57,15 +61,18 @@ def labelled(
         coords["site"] = site_labels(problem.labels)
     if "sweep" in coords:
         coords["sweep"] = (coords["sweep"] + 1) * simulation.options.thin
+    if "block" in coords:
+        coords |= time_coordinates(simulation)
     ladder = simulation.ladder
     coords["temperature"] = ("instance", "rung")[-ladder.ndim :], ladder
     dataset = xr.Dataset(arrays, coords)
     dataset.attrs = {
-        "format_version": FORMAT_VERSION,
+        # Only a layout that the first release lacked claims the newer version.
+        "format_version": 1 if simulation.has_spins and not simulation.bins else FORMAT_VERSION,
         **identity(simulation),
-        "problem_fingerprint": fingerprint(problem),
-        "problem_kind": problem.kind,
+        **subject,
         "sites": problem.sites,
+        **({} if (shape := problem.lattice_shape) is None else {"lattice_shape": list(shape)}),
         "instances": simulation.shape[0],
         **simulation.attrs(),
         "jaxpt_version": __version__,
@@ -80,7 +87,7 @@ def identity(simulation: Simulation) -> dict[str, Any]:
     """Return the attributes on which the numbers depend."""
     return {
         "key": np.asarray(key_words(simulation.key)),
-        "problem_fingerprint": fingerprint(simulation.problem),
+        "problem_fingerprint": simulation.subject()["problem_fingerprint"],
         **simulation.options.attrs(),
     }
 
@@ -123,16 +130,20 @@ def measurements(simulation: Simulation) -> Variables:
 
 
 def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Variables:
-    batch, by_run = simulation.batch, simulation.by_run
+    by_run = simulation.by_run
     sweep, state = simulation.best()
-    objective = batch.objective(state)
+    energy, objective = simulation.best_values(state)
     variables: Variables = {
-        "best_energy": (("run",), to_energy(batch, objective)),
+        "best_energy": (("run",), energy),
         "best_objective": (("run",), objective),
         "best_sweep": (("run",), sweep),
-        "best_state": (("run", "site"), state),
+        **{
+            name: (("run", *_state_dims(simulation, name.removeprefix("best_"), x.ndim - 2)), x)
+            for name, x in simulation.named_states("best_state", state).items()
+        },
         "energy_tolerance": ((), simulation.tolerance),
         **measurements(simulation),
+        **mean_variables(simulation),
     }
     if simulation.target is not None:
         variables["measured_sweeps"] = ("run",), by_run(simulation.statistics().sweeps[:, 0])
@@ -140,11 +151,31 @@ def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Vari
 
 
 def trace_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Variables:
-    dims = "run", "sweep", "rung", "site"
     return {
-        name: (dims[: trace.ndim], simulation.by_run(np.moveaxis(trace, 0, 1)))
+        name: (
+            ("run", "sweep", "rung", *_state_dims(simulation, name, trace.ndim - 3)),
+            simulation.by_run(np.moveaxis(trace, 0, 1)),
+        )
         for name, trace in traces.items()
     }
+
+
+def _state_dims(simulation: Simulation, name: str, count: int) -> list[str]:
+    return ["site" if simulation.has_spins else f"{name}_axis_{axis}" for axis in range(count)]
+
+
+def warn_if_empty(simulation: Simulation) -> None:
+    options, sweeps = simulation.options, simulation.measured_sweeps
+    if sweeps == 0:
+        cause = (
+            f"the run stopped before any measured sweep, at {simulation.position:,} of a burn-in "
+            f"of {options.burn_in:,}, so its averages are NaN"
+        )
+    elif sweeps < options.thin and (options.measure or options.record):
+        cause = f"nothing was measured or recorded in {sweeps:,} sweeps, as thin={options.thin:,}"
+    else:
+        return
+    warnings.warn(cause, stacklevel=3)
 
 
 def warn_if_unresolved(simulation: Simulation) -> None:

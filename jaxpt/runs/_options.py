@@ -12,7 +12,8 @@ from jaxpt._types import Ladder, PerInstance, Temperatures
 from jaxpt.kernels._bits import RNGS
 from jaxpt.kernels._choice import kernel_names
 from jaxpt.kernels._metropolis import UPDATES
-from jaxpt.problems._problem import Problem, batch_size, to_energy
+from jaxpt.problems._model import Model
+from jaxpt.problems._problem import Problem, batch_size, check_problem, to_energy
 from jaxpt.tempering._exchange import SWAPS
 from jaxpt.tempering._observers import TRACES
 
@@ -33,6 +34,7 @@ class Options:
     rng: str = "mixer"
     share_bits: bool = False
     flip_rate: float | None = None  # see `Job`
+    measure: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self.runs = whole_number("runs", self.runs)
@@ -54,7 +56,8 @@ class Options:
 
     @property
     def pairs_runs(self) -> bool:
-        return self.cluster_every is not None or "overlap" in self.record
+        uses_overlap = "overlap" in self.record or "spin_glass" in self.measure
+        return self.cluster_every is not None or uses_overlap
 
     def attrs(self) -> dict[str, Any]:
         """Return the settings in types that NetCDF has. Those that are None are left out."""
@@ -62,6 +65,7 @@ class Options:
             "record": " ".join(self.record),
             "share_bits": int(self.share_bits),
             "flip_rate": None,
+            "measure": " ".join(self.measure) or None,
         }
         return {name: value for name, value in values.items() if value is not None}
 
@@ -72,7 +76,14 @@ def _interval(name: str, value: Any) -> int:
     return number
 
 
-def ladder_for(problem: Problem, temperatures: Temperatures | xr.Dataset) -> Ladder:
+def instances_of(problem: Problem | Model) -> int | None:
+    if isinstance(problem, Model):
+        return None
+    check_problem(problem)
+    return problem.instances
+
+
+def ladder_for(problem: Problem | Model, temperatures: Temperatures | xr.Dataset) -> Ladder:
     """Return one ladder (rung,), or one for each instance of a batch (instance, rung)."""
     if isinstance(temperatures, xr.Dataset):
         temperatures = temperatures["temperature"]
@@ -80,22 +91,24 @@ def ladder_for(problem: Problem, temperatures: Temperatures | xr.Dataset) -> Lad
         _by_instance_only("temperatures", temperatures.isel(rung=0))
         temperatures = temperatures.transpose(..., "rung")
     ladder = ladder_array(temperatures)
-    if ladder.ndim == 2 and len(ladder) != problem.instances:
+    if ladder.ndim == 2 and len(ladder) != instances_of(problem):
         raise ValueError(
             f"temperatures holds {len(ladder)} ladders, but the problem has "
-            f"{problem.instances or 'no batch of'} instances"
+            f"{instances_of(problem) or 'no batch of'} instances"
         )
     return ladder
 
 
-def target_energies(batch: Problem, target: ArrayLike | None) -> PerInstance | None:
+def target_energies(batch: Problem | Model, target: ArrayLike | None) -> PerInstance | None:
     """Convert a target in the user's terms into an energy for each instance."""
     if target is None:
         return None
     _by_instance_only("target", target)
     values = finite_array("target", target)
-    if values.shape not in ((), (batch.instances,)):
+    if values.shape not in ((), (instances_of(batch) or 1,)):
         raise ValueError(f"target has shape {values.shape}; give one value, or one per instance")
+    if isinstance(batch, Model):
+        return values.reshape(1)
     return to_energy(batch, np.broadcast_to(values, batch_size(batch)))
 
 

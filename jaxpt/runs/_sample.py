@@ -8,32 +8,41 @@ from numpy.typing import ArrayLike
 
 from jaxpt._checks import whole_number
 from jaxpt._keys import key_words
-from jaxpt._types import Key, Temperatures
+from jaxpt._types import Key, States, Temperatures
 from jaxpt.io._atomic import PathLike
-from jaxpt.problems._problem import Problem, as_batch, batch_size
+from jaxpt.problems._model import Model
+from jaxpt.problems._problem import Problem, as_batch
 from jaxpt.runs._checkpoint import Checkpoint
-from jaxpt.runs._dataset import labelled, run_variables, start_and_goal, warn_if_unresolved
+from jaxpt.runs._dataset import (
+    labelled,
+    run_variables,
+    start_and_goal,
+    warn_if_empty,
+    warn_if_unresolved,
+)
 from jaxpt.runs._loop import Loop
+from jaxpt.runs._measuring import Request, split_request
+from jaxpt.runs._model_simulation import simulation_of
 from jaxpt.runs._options import Options, ladder_for, target_energies
-from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._traces import Traces
 
 
 def sample(
     key: Key,
-    problem: Problem,
+    problem: Problem | Model,
     temperatures: Temperatures | xr.Dataset,
     sweeps: int = 1000,
     runs: int = 1,
     burn_in: int = 0,
     *,
     record: str | Sequence[str] = (),
+    measure: Request = None,
     thin: int = 1,
     swap: str = "even_odd",
     swap_every: int = 1,
     update: str = "metropolis",
     cluster_every: int | None = None,
-    initial_state: ArrayLike | None = None,
+    initial_state: ArrayLike | States | None = None,
     target: ArrayLike | None = None,
     time_limit: float | None = None,
     checkpoint: PathLike | None = None,
@@ -49,20 +58,24 @@ def sample(
 
     Args:
         key: A JAX key.
-        problem: One instance, or a batch.
+        problem: One instance, a batch, or a `Model`.
         temperatures: Ascending; (rung,), or (instance, rung) for a ladder per instance.
         sweeps: Measured sweeps. A sweep offers each spin of each replica one flip.
         runs: Independent ladders of replicas for each instance.
         burn_in: Sweeps before measuring starts. The best state is tracked in them too.
         record: Traces to keep: any of "energy", "state", "replica", "magnetisation" and
             "overlap" (between runs 2k and 2k + 1).
-        thin: Record after every `thin` measured sweeps.
+        measure: What to average as the run goes, without a trace: "spin_glass", "magnet", a dict
+            {name: JAX function of one replica's state}, or a list of those. Spins are given as
+            ±1 floats (site,). See `analysis.spin_glass`, `magnet` and `equilibration`.
+        thin: Record and measure after every `thin` measured sweeps.
         swap: The order of exchanges: "even_odd", "random" or "sequential".
         swap_every: Sweeps between rounds of exchanges.
         update: "metropolis" or "heatbath".
         cluster_every: Sweeps between Houdayer moves of runs 2k and 2k + 1, or None for none.
         initial_state: ±1 spins (site,), with any first few of the axes instance (for a
-            batch), run and rung in front. The default is random.
+            batch), run and rung in front. The default is random. A model's
+            state may have the axes run, or run and rung, in front of each array.
         target: An objective, or one per instance. Each run stops soon after reaching it.
         time_limit: Seconds, compilation included, after which to stop.
         checkpoint: A NetCDF file to save to as the run goes, and to resume from if it exists.
@@ -72,12 +85,13 @@ def sample(
         rng: "mixer", or "threefry" to check a result with slower, standard random bits.
         share_bits: Let different instances of a sparse ±J batch share the random numbers of
             their flips. It is faster and each instance stays exact, but their thermal noise is
-            correlated. Runs and rungs never share.
+            correlated. Runs and rungs never share, and nothing does with `measure`.
 
     Returns:
         The run dataset: `best_energy`, `best_state`, `mean_energy`, `flow` and more.
     """
     key_words(key)
+    measured, functions = split_request(measure)
     options = Options(
         runs=runs,
         burn_in=burn_in,
@@ -89,22 +103,28 @@ def sample(
         thin=thin,
         kernel=kernel,
         rng=rng,
-        share_bits=share_bits,
+        share_bits=share_bits and not measured,
+        measure=measured,
     )
     sweeps = whole_number("sweeps", sweeps)
     until = options.burn_in + sweeps
     with Loop(until, time_limit, progress, catch_sigterm=checkpoint is not None) as loop:
-        batch = as_batch(problem)
+        batch = problem if isinstance(problem, Model) else as_batch(problem)
         ladder, goal = ladder_for(problem, temperatures), target_energies(batch, target)
         store = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, loop)
-        shape = batch_size(batch) * options.runs, ladder.shape[-1], problem.sites
-        traces = Traces(
-            options.record, shape, sweeps // options.thin, store.path if store else None
+        simulation = simulation_of(problem)(
+            key,
+            problem,
+            ladder,
+            options,
+            initial_state=initial_state,
+            target=goal,
+            functions=functions,
         )
-        simulation = Simulation(
-            key, problem, ladder, options, initial_state=initial_state, target=goal
-        )
-        attrs = start_and_goal(target, simulation.initial_state if problem.sites else initial_state)
+        path = store.path if store else None
+        traces = Traces(simulation.empty_traces(), sweeps // options.thin, path)
+        start = simulation.initial_state
+        attrs = start_and_goal(target, initial_state if start is None else start)
         if store:
             store.resume(simulation, traces, attrs, until)
             loop.bar.update(simulation.position)
@@ -121,6 +141,7 @@ def sample(
 
         loop.run(simulation, until, after_chunk)
         warn_if_unresolved(simulation)
+        warn_if_empty(simulation)
         if store:
             # A scheduler's SIGTERM leaves little time, so the small checkpoint goes first.
             if traces.spooled and loop.interrupted:

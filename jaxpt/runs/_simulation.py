@@ -2,31 +2,52 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpt._checks import require_memory
 from jaxpt._keys import derive, key_words
-from jaxpt._types import Key, Ladder, PerChain, PerInstance, PerRun, Records
+from jaxpt._types import (
+    ChainStates,
+    Key,
+    Ladder,
+    PerChain,
+    PerInstance,
+    PerRun,
+    Records,
+    Replica,
+    States,
+    Tree,
+)
 from jaxpt.engine import Devices, Engine, failing_together, require_same, spans_hosts
+from jaxpt.kernels._base import Job
 from jaxpt.kernels._choice import choose
-from jaxpt.problems._problem import Problem, as_batch, fingerprint
+from jaxpt.problems._graph import Graph
+from jaxpt.problems._problem import Problem, as_batch, fingerprint, to_energy
 from jaxpt.problems._scale import energy_tolerance
+from jaxpt.runs._bins import Bins, Mark
+from jaxpt.runs._measuring import Functions, make_measures
 from jaxpt.runs._options import Options
 from jaxpt.runs._sizing import make_job
 from jaxpt.runs._start import given_spins, random_spins
 from jaxpt.runs._totals import Found, Statistics, where
 from jaxpt.runs._units import scale
 from jaxpt.tempering._chunk import Orders, TileState
+from jaxpt.tempering._measures import Measure
 from jaxpt.tempering._tally import SEGMENT, first_best, no_sums
 from jaxpt.tempering._walkers import Walkers, first_tags
 
 # Keeps β × energy within float32 however cold the ladder is.
 _LARGEST_BETA = 1e28
 _NEVER = 2**32 - 1
+# A measured number is kept in float64 at some 25 moments, and again by bin and by block.
+_BYTES_PER_MEAN = 500
 
 
 class Ledger(NamedTuple):
@@ -35,10 +56,13 @@ class Ledger(NamedTuple):
     statistics: Statistics
     found: Found
     live: PerChain  # False once a chain has reached its target, and while it is paused
+    totals: Tree = None  # {name: its sum over the measurements}
+    marks: Mark | None = None  # those of the bins, in a saved ledger only
 
 
 class Simulation:
     ledger: Ledger
+    has_spins = True
 
     def __init__(
         self,
@@ -49,16 +73,23 @@ class Simulation:
         *,
         initial_state: ArrayLike | None = None,
         target: PerInstance | None = None,
+        functions: Functions | None = None,
     ) -> None:
-        """`ladder` has an instance axis if ladders may come to differ. `target` is an energy."""
+        """`ladder` has an instance axis if ladders may come to differ. `target` is an energy.
+
+        `functions` are the user's own among `options.measure`.
+        """
         self.key: Key = np.asarray(key_words(key))
         self.problem, self.options, self.target = problem, options, target
         self.batch = as_batch(problem)
         self.scaled = scale(self.batch)
         self.shape = len(self.scaled.unit), options.runs, ladder.shape[-1]
-        self.initial_state: PerRun | None = None  # in the order of the problem's sites
-        if initial_state is not None and self.batch.sites:
-            self.initial_state = given_spins(problem, self.shape, initial_state)
+        given = (
+            None if initial_state is None or not self.batch.sites else self._given(initial_state)
+        )
+        # Spins in the order of the problem's sites, or the bytes of a model's states.
+        self.initial_state = None if given is None else _as_int8(given)
+        self._measures, self._nothing_measured = self._make_measures(functions or {})
         if spans_hosts():
             self._compare_with_other_hosts(ladder)
         with failing_together("start this run"):
@@ -67,7 +98,9 @@ class Simulation:
         self.seconds, self._swap_every = 0.0, options.swap_every
         chains = self._engine.chains
         empty = Statistics.empty(chains, self.shape[2])
-        self.ledger = Ledger(empty, self._start(self.initial_state), np.ones(chains, bool))
+        totals = jax.tree.map(lambda zeros: zeros.astype(float), self._nothing_measured)
+        self.ledger = Ledger(empty, self._start(given), np.ones(chains, bool), totals)
+        self.bins = Bins(options.thin, self.mark()) if options.measure else None
         self.set_ladder(ladder)
         self.tolerance = np.array([energy_tolerance(one) for one in self.batch])
         if target is not None:
@@ -117,6 +150,45 @@ class Simulation:
     def statistics(self) -> Statistics:
         return self.snapshot().statistics
 
+    def mark(self) -> Mark:
+        """Return all that has been measured so far."""
+        ledger = self.snapshot()
+        return Mark(ledger.statistics.mean, ledger.statistics.squares, ledger.totals)
+
+    @property
+    def measured_sweeps(self) -> int:
+        return max(self.position - self.options.burn_in, 0)
+
+    def subject(self) -> dict[str, str]:
+        """Return the attributes that say what is simulated."""
+        return {"problem_fingerprint": fingerprint(self.problem), "problem_kind": self.problem.kind}
+
+    def replica_layout(self) -> Replica:
+        """Return the shapes and types of one state, as a user's function gets it."""
+        return jax.ShapeDtypeStruct((self.batch.sites,), np.float32)
+
+    def named_states(self, name: str, states: States) -> dict[str, np.ndarray]:
+        """Return the arrays of some states, each with its name in a dataset."""
+        return {name: states.astype(np.int8, copy=False)}
+
+    def best_values(self, states: PerRun) -> tuple[PerRun, PerRun]:
+        """Return the energy and the objective of one state for each run."""
+        objective = self.batch.objective(states)
+        return to_energy(self.batch, objective), objective
+
+    def empty_traces(self) -> dict[str, np.ndarray]:
+        """Return each trace as (record, chain, rung, ...), without a record."""
+        shape = 0, self._engine.chains, self.shape[2]
+        traces: dict[str, np.ndarray] = {}
+        for name in self.options.record:
+            if name == "state":
+                layout = self.replica_layout()
+                states = jax.tree.map(lambda x: np.zeros((*shape, *x.shape), x.dtype), layout)
+                traces |= self.named_states(name, states)
+            else:
+                traces[name] = np.zeros(shape, np.int32 if name == "replica" else float)
+        return traces
+
     def lowest_levels(self) -> PerChain:
         """Return the lowest energy that each chain has had, in the kernel's units."""
         return np.asarray(self._engine.get_tallies()[1].energy, float)
@@ -139,16 +211,20 @@ class Simulation:
 
     def save(self) -> tuple[TileState, Ledger]:
         """Return all that `restore` needs, beside the counters."""
-        return self._engine.get_state(), self.ledger
+        marks = self.bins.save() if self.bins else None
+        return self._engine.get_state(), self.ledger._replace(marks=marks)
 
     def restore(self, state: TileState, ledger: Ledger, position: int, segment_start: int) -> None:
         self._engine.set_state(state)
-        self.ledger, self.position, self.segment_start = ledger, position, segment_start
+        self.ledger = ledger._replace(marks=None)
+        self.position, self.segment_start = position, segment_start
+        if self.bins and ledger.marks:
+            self.bins.restore(self.measured_sweeps, ledger.marks)
 
     def attrs(self) -> dict[str, str | float]:
         """Return how the sweeps so far were done."""
         return self._engine.attrs() | {
-            "sweeps": max(self.position - self.options.burn_in, 0),
+            "sweeps": self.measured_sweeps,
             "total_sweeps": self._total_sweeps(),
             "seconds": self.seconds,
         }
@@ -169,7 +245,24 @@ class Simulation:
 
     def advance(self, count: int) -> Records:
         """Do `count` sweeps, at most `room()`."""
-        start, options = time.perf_counter(), self.options
+        start, live = time.perf_counter(), self.ledger.live
+        traces: Records = {}
+        for name, trace in self._sweep(count).items():
+            if name == "state":
+                traces |= self._state_traces(trace, live)
+            else:
+                traces[name] = self._finish_trace(name, trace, live)
+        ends_segment = count == self._to_segment_end(self.position)
+        self.position += count
+        if ends_segment:
+            self._end_segment()
+            if self.bins:
+                self.bins.note(self.measured_sweeps, self.mark())
+        self.seconds += time.perf_counter() - start
+        return traces
+
+    def _sweep(self, count: int) -> Records:
+        options = self.options
         measured = self.position - options.burn_in
         first_record = options.thin - measured % options.thin if measured >= 0 else count + 1
         records = len(range(first_record, count + 1, options.thin)) if options.record else 0
@@ -185,33 +278,26 @@ class Simulation:
             first_record,
             options.thin,
         )
-        live = self.ledger.live
-        traces = self._engine.advance(orders, live, records)
-        traces = {name: self._finish_trace(name, trace, live) for name, trace in traces.items()}
-        ends_segment = count == self._to_segment_end(self.position)
-        self.position += count
-        if ends_segment:
-            self._end_segment()
-        self.seconds += time.perf_counter() - start
-        return traces
+        return self._engine.advance(orders, self.ledger.live, records)
 
     def snapshot(self) -> Ledger:
         """Return the ledger as it would be if the segment ended now."""
-        statistics, found, live = self.ledger
+        statistics, found, live, totals, _ = self.ledger
         sweeps = self.position - self.segment_start
         if sweeps == 0:
             return self.ledger
-        sums, best = self._engine.get_tallies()
+        sums, best, measured = self._engine.get_tallies()
         found = where(live, found.add(best, self.segment_start), found)
         if self.segment_start >= self.options.burn_in:
             statistics = where(live, statistics.add(sums, sweeps), statistics)
+            totals = jax.tree.map(np.add, totals, measured)
             if self.target is not None:
                 live = live & ~self._has_reached(np.asarray(best.energy), found, live)
-        return Ledger(statistics, found, live)
+        return Ledger(statistics, found, live, totals)
 
     def _total_sweeps(self) -> int:
         """Return the sweeps of all chains together, each counted until it stopped."""
-        statistics, _, live = self.ledger
+        statistics, _, live, *_ = self.ledger
         stopped_at = self.options.burn_in + statistics.sweeps[:, 0]
         return int(np.where(live, self.position, stopped_at).sum())
 
@@ -230,7 +316,7 @@ class Simulation:
     def _compare_with_other_hosts(self, ladder: Ladder) -> None:
         require_same(
             key=self.key,
-            problem=fingerprint(self.problem),
+            problem=self.subject(),
             # Different processors may round the last bits of a ladder differently.
             temperatures=np.char.mod("%.9g", ladder),
             initial_state=self.initial_state,
@@ -238,24 +324,42 @@ class Simulation:
             **dataclasses.asdict(self.options),
         )
 
-    def _make_engine(self, ladder: Ladder) -> Engine:
-        options, devices = self.options, Devices()
-        job = make_job(
+    def _make_measures(self, functions: Functions) -> tuple[tuple[Measure, ...], Tree]:
+        """Also return their sums before any measurement."""
+        if not self.options.measure:
+            return (), None
+        if self.target is not None or not self.batch.sites:
+            raise ValueError("measure needs a problem with sites, and no target to cut runs short")
+        graph = Graph(range(self.batch.sites), self.scaled.graph.edges, self.batch.lattice_shape)
+        measures, shapes = make_measures(
+            self.options.measure, functions, graph, self.replica_layout(), self.has_spins
+        )
+        replicas = self.shape[0] * self.shape[1], self.shape[2]
+        numbers = math.prod(replicas) * (2 + sum(map(math.prod, shapes.values())))
+        require_memory(numbers * _BYTES_PER_MEAN, "the bins of measure", "measure fewer numbers")
+        return measures, {n: np.zeros((*replicas, *x), np.float32) for n, x in shapes.items()}
+
+    def _job(self, ladder: Ladder) -> Job:
+        return make_job(
             self.scaled,
-            options,
+            self.options,
             ladder.shape[-1],
-            devices,
+            Devices(),
             one_ladder=ladder.ndim == 1,
             stops_early=self.target is not None,
         )
+
+    def _make_engine(self, ladder: Ladder) -> Engine:
+        options = self.options
         return Engine(
-            job,
-            devices,
+            self._job(ladder),
+            Devices(),
             kernel=options.kernel,
             update=options.update,
             rng=options.rng,
             swap=options.swap,
             record=options.record,
+            measures=self._measures,
         )
 
     def _end_segment(self) -> None:
@@ -267,7 +371,9 @@ class Simulation:
             # Targets are checked between segments; a run overshoots by 32 sweeps or an eighth.
             length = min(SEGMENT, max(32, 1 << measured.bit_length() >> 4))
         room = length - position % length
-        return min(room, -measured) if measured < 0 else room
+        if measured < 0:
+            return min(room, -measured)
+        return min(room, self.bins.sweeps_to_mark(measured)) if self.bins else room
 
     def _has_reached(self, best_energy: PerChain, found: Found, live: PerChain) -> PerChain:
         """Test the chains that float32 puts near their target again, in float64."""
@@ -281,31 +387,48 @@ class Simulation:
             near[chain] = energy <= self._reached[instance[chain]]
         return near
 
-    def _finish_trace(self, name: str, trace: np.ndarray, live: np.ndarray) -> np.ndarray:
-        sites = self.batch.sites
-        if name == "state":
-            trace = trace[..., :sites]
+    def _finish_trace(self, name: str, trace: np.ndarray, live: PerChain) -> np.ndarray:
+        if name == "energy":
+            trace = self.to_energy(trace)
         elif name != "replica":
-            trace = self.to_energy(trace) if name == "energy" else trace / (sites or np.nan)
+            trace = trace / (self.batch.sites or np.nan)
         if name == "overlap":
             live = np.repeat(live[::2] & live[1::2], 2)
-        trace[~live] = {"state": 0, "replica": -1}.get(name, np.nan)
+        trace[~live] = -1 if name == "replica" else np.nan
         return trace
 
-    def _start(self, given: PerRun | None) -> Found:
-        """Place the given spins, or random ones, and return the best among them."""
+    def _state_traces(self, states: States, live: PerChain) -> Records:
+        states[~live] = 0
+        return {"state": states[..., : self.batch.sites]}
+
+    def _given(self, initial_state: ArrayLike) -> States:
+        return given_spins(self.problem, self.shape, initial_state)
+
+    def _start(self, given: States) -> Found:
+        """Place the given states, or random ones, and return the best among them."""
+        states, best, lowest = self._first_replicas(given)
+        sums, tags = no_sums(len(lowest), self.shape[2]), first_tags(len(lowest), self.shape[2])
+        walkers = Walkers._make((states, sums.energy, tags))
+        state = TileState(walkers, sums, first_best(best, lowest), self._nothing_measured)
+        self._engine.set_state(state)
+        return Found(np.zeros(len(lowest), np.int64), best)
+
+    def _first_replicas(self, given: States) -> tuple[States, ChainStates, PerChain]:
+        """Return the replicas, and each chain's best with its energy in the kernel's units."""
         scaled, chains = self.scaled, self._engine.chains
         shape = *self.shape, scaled.graph.sites
         if given is None:
             spins = random_spins(self.key, shape, self.position)
-            best = first_best(np.ones((chains, shape[-1]), np.int8), np.full(chains, np.inf))
+            best, lowest = np.ones((chains, shape[-1]), np.int8), np.full(chains, np.inf)
         else:
             spins = np.broadcast_to(given, shape)
             energy = np.broadcast_to(self.batch.energy(given), self.shape)
             lowest = (energy.min(-1) - scaled.offset[:, None]) / scaled.unit[:, None]
-            state = np.take_along_axis(spins, energy.argmin(-1)[..., None, None], axis=2)
-            best = first_best(state.reshape(chains, -1), lowest.ravel())
-        sums, tags = no_sums(chains, self.shape[2]), first_tags(chains, self.shape[2])
-        walkers = Walkers._make((spins.reshape(chains, *shape[2:]), sums.energy, tags))
-        self._engine.set_state(TileState(walkers, sums, best))
-        return Found(np.zeros(chains, np.int64), best.state)
+            best = np.take_along_axis(spins, energy.argmin(-1)[..., None, None], axis=2)
+        return spins.reshape(chains, *shape[2:]), best.reshape(chains, -1), lowest.ravel()
+
+
+def _as_int8(states: States) -> np.ndarray:
+    if isinstance(states, np.ndarray) and states.dtype == np.int8:
+        return states
+    return np.concatenate([leaf.flatten().view(np.int8) for leaf in jax.tree.leaves(states)])

@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxpt._types import ChainStates
 from jaxpt.tempering._tally import Best, Sums
 
 
@@ -45,7 +47,7 @@ class Found(NamedTuple):
     """The best state of each chain."""
 
     sweep: np.ndarray  # (chain,)
-    state: np.ndarray  # (chain, site)
+    state: ChainStates
 
     def add(self, best: Best, segment_start: int) -> "Found":
         offset = np.asarray(best.offset, np.int64)
@@ -57,8 +59,9 @@ def where(chains: np.ndarray, taken: Any, kept: Any) -> Any:
     """Return a named tuple like `kept`, with these chains' rows from `taken`."""
     if chains.all() or not chains.any():
         return taken if chains.all() else kept
-    pairs = zip(taken, kept, strict=True)
-    return type(kept)(*(np.where(chains.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+    return jax.tree.map(
+        lambda a, b: np.where(chains.reshape(-1, *[1] * (a.ndim - 1)), a, b), taken, kept
+    )
 
 
 def ratio(numerator: Any, denominator: Any) -> np.ndarray:

@@ -2,15 +2,12 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxpt._checks import require_memory
 from jaxpt.engine import failing_together, is_writer
 from jaxpt.io import _netcdf
-
-_DTYPES: dict[str, Any] = {"state": np.int8, "replica": np.int32}
 
 
 class Traces:
@@ -20,18 +17,9 @@ class Traces:
     in it, so whatever a killed process added later is cut off on resuming.
     """
 
-    def __init__(
-        self,
-        names: tuple[str, ...],
-        shape: tuple[int, int, int],
-        planned: int,
-        checkpoint: Path | None,
-    ) -> None:
-        """`shape` is (chain, rung, site), and `planned` is the final number of records."""
-        self._empty = {
-            name: np.zeros((0, *shape[: 3 if name == "state" else 2]), _DTYPES.get(name, float))
-            for name in names
-        }
+    def __init__(self, empty: dict[str, np.ndarray], planned: int, checkpoint: Path | None) -> None:
+        """`empty` holds each trace without a record, and `planned` is their final number."""
+        self._empty = names = empty
         self._parts = {name: [empty] for name, empty in self._empty.items()}
         self._checkpoint, self.count = checkpoint, 0
         size = planned * sum(map(self._record_bytes, names))

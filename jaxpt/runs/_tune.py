@@ -9,12 +9,13 @@ import xarray as xr
 from jaxpt._checks import whole_number
 from jaxpt._keys import derive
 from jaxpt._types import Key, Temperatures
-from jaxpt.problems._problem import Problem, check_problem
+from jaxpt.problems._model import Model
+from jaxpt.problems._problem import Problem
 from jaxpt.runs._adapt import adapt, make_plan
 from jaxpt.runs._dataset import labelled
 from jaxpt.runs._loop import Loop
-from jaxpt.runs._options import Options, ladder_for
-from jaxpt.runs._simulation import Simulation
+from jaxpt.runs._model_simulation import simulation_of
+from jaxpt.runs._options import Options, instances_of, ladder_for
 
 
 class FlowWarning(UserWarning):
@@ -23,7 +24,7 @@ class FlowWarning(UserWarning):
 
 def tune(
     key: Key,
-    problem: Problem,
+    problem: Problem | Model,
     temperatures: Temperatures | xr.Dataset,
     method: str = "feedback",
     *,
@@ -44,7 +45,7 @@ def tune(
 
     Args:
         key: A JAX key.
-        problem: One instance, or a batch, each instance of which gets its own ladder.
+        problem: A `Model`, one instance, or a batch, each instance of which gets its own ladder.
         temperatures: The ladder to start from.
         method: "feedback", "energy", "rejection" or "gradient"; or "band", which suits only
             the search for a ground state. See `jaxpt.schedules`.
@@ -71,15 +72,15 @@ def tune(
     options = Options(
         runs, swap=swap, swap_every=swap_every, update=update, cluster_every=cluster_every
     )
-    check_problem(problem)
+    instances = instances_of(problem)
     ladder = ladder_for(problem, temperatures)
     if pool and ladder.ndim == 2:
         raise ValueError("pool=True tunes one ladder for the batch, so start it from one ladder")
-    if not pool and problem.instances is not None:
-        ladder = np.broadcast_to(ladder, (problem.instances, ladder.shape[-1]))
+    if not pool and instances is not None:
+        ladder = np.broadcast_to(ladder, (instances, ladder.shape[-1]))
     total = None if plan.lengthens else plan.iterations * plan.sweeps
     with Loop(total, time_limit, progress) as loop:
-        simulation = Simulation(own_key, problem, ladder, options)
+        simulation = simulation_of(problem)(own_key, problem, ladder, options)
         variables = adapt(simulation, loop, plan)
         simulation.key = key
         attrs = {
@@ -92,7 +93,7 @@ def tune(
             **loop.attrs(),
         }
         tuned = labelled(simulation, variables, attrs)
-    if pool and problem.instances is not None:
+    if pool and instances is not None:
         tuned = tuned.isel(instance=0, drop=True)
     if not loop.interrupted and (plan.lengthens or not loop.stopped):
         _warn_of_trouble(tuned)

@@ -18,7 +18,7 @@ from jaxpt.analysis._tts import tts
 from jaxpt.engine import is_writer
 from jaxpt.io._atomic import PathLike, check_writable
 from jaxpt.io._labels import describe
-from jaxpt.io._netcdf import FORMAT_VERSION, save
+from jaxpt.io._netcdf import save
 from jaxpt.problems._problem import Problem, batch_size, to_energy, to_objective
 from jaxpt.runs import FlowWarning, ending_on_sigterm, progress_bar, sample
 from jaxpt.studies._config import Group, load_config
@@ -74,7 +74,7 @@ def study(
         result["file"] = ("case", "instance"), _file_names(groups, result.sizes["instance"])
     result = describe(result.merge(summary[_SUMMARY], compat="override"))
     result.attrs = summary.attrs | {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,  # version 2 added nothing to studies
         "config": json.dumps(given, default=lambda x: getattr(x, "tolist", x.__str__)()),
         "jaxpt_version": __version__,
         "jax_version": jax.__version__,

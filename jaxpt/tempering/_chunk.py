@@ -1,15 +1,18 @@
 """Many steps of one tile, with statistics and traces: the program that a run compiles."""
 
+import functools
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpt._types import ByRung, Tree
+from jaxpt._types import ByRung, Scalar, Storage, Tree
 from jaxpt.kernels._base import Kernel
 from jaxpt.kernels._native import loop
 from jaxpt.tempering import _tally
+from jaxpt.tempering._measures import Measure, measure_all
 from jaxpt.tempering._observers import TRACES
 from jaxpt.tempering._walkers import Setting, Walkers, advance
 
@@ -22,6 +25,7 @@ class Program(NamedTuple):
     swap: str = "even_odd"
     record: tuple[str, ...] = ()
     capacity: int = 1  # of the trace buffers
+    measures: tuple[Measure, ...] = ()
 
 
 class Orders(NamedTuple, Generic[_Number]):
@@ -33,7 +37,7 @@ class Orders(NamedTuple, Generic[_Number]):
     offset: _Number  # its place in the segment
     sweeps: _Number
     swap_every: _Number
-    first_record: _Number  # sweeps until the first record
+    first_record: _Number  # sweeps until the first record and measurement
     thin: _Number
 
 
@@ -41,6 +45,11 @@ class TileState(NamedTuple):
     walkers: Walkers
     sums: _tally.Sums
     best: _tally.Best
+    measured: Tree = None  # {name: its sum over the segment's measurements}
+
+
+def _call(function: Callable[..., Tree], *arguments: Tree) -> Tree:
+    return function(*arguments)
 
 
 def run_chunk(
@@ -50,43 +59,69 @@ def run_chunk(
     ids: ByRung,
     state: TileState,
     vector: jax.Array,
+    call: Callable[..., Tree] = _call,
 ) -> tuple[TileState, dict[str, Tree]]:
-    """Return the state after the ordered sweeps, and traces of which the host knows the length."""
+    """Return the state after the ordered sweeps, and traces of which the host knows the length.
+
+    `call(function, *arguments)` runs all that is not a user's code, and may compile it natively.
+    """
     orders = Orders(*vector)
-    setting = Setting(kernel, beta, kernel.rates(beta), ids, orders.swap_every)
-    count, offset, first, thin = (
-        number.astype(jnp.int32)
-        for number in (orders.sweeps, orders.offset, orders.first_record, orders.thin)
+    count, first, thin = (
+        number.astype(jnp.int32) for number in (orders.sweeps, orders.first_record, orders.thin)
     )
+    if call is not _call and all(measure.is_native for measure in program.measures):
+        return call(functools.partial(run_chunk, program), kernel, beta, ids, state, vector)
 
-    def step(index: jax.Array, state: TileState) -> TileState:
-        sweep = orders.sweep + index.astype(jnp.uint32)
-        walkers, outcome = advance(setting, program.swap, vector[:2], sweep, state.walkers)
-        return TileState(
-            walkers,
-            _tally.add(state.sums, offset + index, walkers, outcome),
-            _tally.improve(kernel, state.best, offset + index, walkers),
-        )
-
-    if not program.record:
-        return loop(0, count, step, state), {}
+    setting = Setting(kernel, beta, kernel.rates(beta), ids, orders.swap_every)
+    sweeps = functools.partial(call, functools.partial(_sweeps, program.swap), setting, vector)
+    if not program.record and not program.measures:
+        return sweeps(jnp.int32(0), count, state), {}
 
     def observe(walkers: Walkers) -> dict[str, Tree]:
         return {name: TRACES[name](kernel, walkers) for name in program.record}
 
+    def add_measurement(sums: Tree, storage: Storage) -> Tree:
+        return jax.tree.map(jnp.add, sums, measure_all(program.measures, kernel, storage))
+
     def until_record(index: jax.Array, carry: Tree) -> Tree:
-        state, traces = carry
+        state, measured, traces = carry
         stop = first + index * thin
-        state = loop(jnp.where(index == 0, 0, stop - thin), jnp.minimum(stop, count), step, state)
-        return state, jax.tree.map(
+        state = sweeps(jnp.where(index == 0, 0, stop - thin), jnp.minimum(stop, count), state)
+        if program.measures:
+            operands = measured, state.walkers.storage
+            measured = lax.cond(stop <= count, add_measurement, lambda sums, _: sums, *operands)
+        traces = jax.tree.map(
             lambda trace, value: lax.dynamic_update_index_in_dim(trace, value, index, 0),
             traces,
             observe(state.walkers),
         )
+        return state, measured, traces
 
     traces = jax.tree.map(
         lambda value: jnp.zeros((program.capacity, *value.shape), value.dtype),
         jax.eval_shape(observe, state.walkers),
     )
+    measured = jax.tree.map(lambda sums: jnp.where(orders.offset == 0, 0, sums), state.measured)
     stretches = 1 + (jnp.maximum(count - first, 0) + thin - 1) // thin
-    return loop(0, stretches, until_record, (state, traces))
+    start = state._replace(measured=None), measured, traces
+    state, measured, traces = loop(0, stretches, until_record, start)
+    return state._replace(measured=measured), traces
+
+
+def _sweeps(
+    swap: str, setting: Setting, vector: jax.Array, start: Scalar, stop: Scalar, state: TileState
+) -> TileState:
+    """Do the sweeps of the chunk from `start` up to `stop`."""
+    orders = Orders(*vector)
+    offset = orders.offset.astype(jnp.int32)
+
+    def step(index: jax.Array, state: TileState) -> TileState:
+        sweep = orders.sweep + index.astype(jnp.uint32)
+        walkers, outcome = advance(setting, swap, vector[:2], sweep, state.walkers)
+        return TileState(
+            walkers,
+            _tally.add(state.sums, offset + index, walkers, outcome),
+            _tally.improve(setting.kernel, state.best, offset + index, walkers),
+        )
+
+    return loop(start, stop, step, state)
