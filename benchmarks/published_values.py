@@ -1,42 +1,94 @@
-"""How near `solve` gets to the published values: python benchmarks/published_values.py
+"""What `solve` finds in 10 s on hard problems: python benchmarks/published_values.py [NAME...]
 
-A run stops if it reaches the value. Every run is charged for compiling: one that reuses
-compiled code has its limit cut by what the first run spent on that.
+Every call compiles afresh within its limit, and stops if it reaches the best known value.
+dwave's annealer and tabu sampler get as long, each on one core and both at once.
 """
 
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import dimod
 import jax
 import numpy as np
 import pandas as pd
-from common import INSTANCES, machine, markdown, published, save_rows
+from common import INSTANCES, RESULTS, machine, markdown, save_rows
+from dwave.samplers import SimulatedAnnealingSampler, TabuSampler
+from families import HELD_OUT
+from solvers import timed
 
 import jaxpt
+from jaxpt.engine._compile import _compile
+from jaxpt.problems._problem import to_energy
 
-HARD = ("G14.txt", "G22.txt", "G55.txt", "G81.txt")
+LIMIT, SEEDS, GENERATED_SITES = 10.0, 5, 1500
+TABU_SITES = 5000  # it works on a dense matrix
+
+
+def problems():
+    """Yield each name, a function that makes the problem, and its best known objective."""
+    if (INSTANCES / "hard.csv").exists():
+        for row in pd.read_csv(INSTANCES / "hard.csv").itertuples():
+            if row.format not in ("qaplib", "tsplib"):
+                path = INSTANCES / row.file
+                yield (
+                    path.name.split(".")[0],
+                    lambda p=path, f=row.format: jaxpt.read(p, f),
+                    row.best,
+                )
+    for family in HELD_OUT:
+        rng = np.random.default_rng(0)
+        yield family.__name__, lambda f=family, r=rng: jaxpt.qubo(f(r, GENERATED_SITES)), None
+
+
+def peer(name, edges, couplings, fields):
+    """Return the best spins. The annealer spends its time on four long reads."""
+    model = dimod.BQM.from_numpy_vectors(-fields, (*edges.T, -couplings), 0, "SPIN")
+    if name == "tabu":
+        samples = TabuSampler().sample(model, timeout=int(1000 * LIMIT), seed=0)
+    else:
+        sampler = SimulatedAnnealingSampler()
+        short, longer = (timed(sampler.sample, model, num_sweeps=n)[0] for n in (10, 310))
+        sweeps = int(LIMIT / 4 * 300 / max(longer - short, 1e-3))
+        samples = sampler.sample(model, num_sweeps=sweeps, num_reads=4, seed=0)
+    return np.array([samples.first.sample[site] for site in range(len(fields))])
+
+
+def measure(problem, best, pool):
+    values, shares, durations = [], [], []
+    for seed in range(SEEDS if best is not None else 1):
+        _compile.cache_clear()
+        seconds, run = timed(jaxpt.solve, jax.random.key(seed), problem, LIMIT, best)
+        values.append(run["best_objective"].item())
+        shares.append(run.attrs["seconds"] / (seconds - run.attrs["compile_seconds"]))
+        durations.append(seconds)
+    row = {
+        "best known": best,
+        "median": np.median(values),
+        "worst": max(values, key=lambda value: to_energy(problem, value)),
+        "seconds": round(np.median(durations), 1),
+        "in sweeps": f"{np.median(shares):.0%}",
+    }
+    names = ["annealer", "tabu"][: 1 + (problem.sites <= TABU_SITES)]
+    terms = problem.edges, problem.couplings, problem.fields
+    found = {name: pool.submit(peer, name, *terms) for name in names}
+    return row | {name: float(problem.objective(x.result())) for name, x in found.items()}
 
 
 def main():
-    rows = []
-    for name, best in sorted(published().items(), key=lambda item: item[0] in HARD):
-        problem = jaxpt.read(INSTANCES / name)
-        limit, seeds = (60, 2) if name in HARD else (10, 10)
-        jaxpt.engine._compile._compile.cache_clear()
-        runs, compiling = [], 0.0
-        for seed in range(seeds):
-            runs.append(jaxpt.solve(jax.random.key(seed), problem, limit - compiling, best))
-            compiling = runs[0].attrs["compile_seconds"]
-        gaps = np.array([abs(run["best_objective"].item() / best - 1) for run in runs])
-        reached = f"{(gaps == 0).sum()} of {seeds}"
-        rows.append(
-            {
-                "instance": name,
-                "limit (s)": limit,
-                "reached": reached,
-                "worst gap": f"{gaps.max():.3%}",
-            }
-        )
-        print(rows[-1], flush=True)
-        save_rows("published_values", rows)
-    print(f"{machine()}\n\n{markdown(pd.DataFrame(rows))}")
+    """Names measure only those rows again."""
+    stored = RESULTS / "published_values.csv"
+    rows = (
+        {r["instance"]: r for r in pd.read_csv(stored).to_dict("records")} if sys.argv[1:] else {}
+    )
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        for name, make, best in problems():
+            if name in sys.argv[1:] or not sys.argv[1:]:
+                rows[name] = {"instance": name, **measure(make(), best, pool)}
+                print(rows[name], flush=True)
+                table = save_rows("published_values", list(rows.values()))
+    shown = table.map(lambda x: f"{x:.8g}".replace("nan", "") if isinstance(x, float) else x)
+    print(f"{machine()}\n\n{markdown(shown)}")
 
 
 if __name__ == "__main__":

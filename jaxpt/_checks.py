@@ -82,8 +82,9 @@ def in_site_order(name: str, values: Any, labels: Sequence[Hashable]) -> Any:
         index = values.indexes.get("site")
     elif isinstance(values, pd.Series | pd.DataFrame):
         index = values.axes[-1]
-        # pandas numbers whatever has no labels.
-        index = None if index.equals(pd.RangeIndex(len(index))) else index
+        # pandas numbers whatever has no labels. Where the sites have those numbers, they match.
+        if index.equals(pd.RangeIndex(len(index))) and set(index) != set(labels):
+            index = None
     else:
         return values
     if index is None or len(index) != len(labels) or index.tolist() == list(labels):

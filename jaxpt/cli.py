@@ -20,8 +20,8 @@ from jaxpt.io._atomic import check_writable, replacing
 from jaxpt.io._entries import BOTH_WAYS
 from jaxpt.io._formats import FORMATS, WRITTEN_FORMATS
 from jaxpt.problems import _classes
-from jaxpt.problems._scale import local_field
-from jaxpt.runs import METHODS
+from jaxpt.runs import METHODS, measured_ladder
+from jaxpt.schedules.feedback import DENSITIES
 from jaxpt.solving import SCHEDULES
 from jaxpt.studies._study import estimate
 
@@ -66,6 +66,10 @@ def _instance_file(command: Callable[..., int]) -> Callable[..., int]:
     return reading
 
 
+def _sweeps(context: click.Context, option: click.Parameter, text: str | None) -> int | str | None:
+    return text if text in (None, "auto") else click.INT(text, option, context)
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(jaxpt.__version__, prog_name="jaxpt")
 def _commands() -> None:
@@ -76,9 +80,10 @@ def _commands() -> None:
 @_instance_file
 @click.option("--schedule", type=click.Choice(SCHEDULES), default="auto", show_default=True)
 @click.option(
-    "--time-limit", type=float, metavar="SEC", help="The default is 10, unless --sweeps is given."
+    "--time-limit", type=float, metavar="SEC", help="The default is until runs agree, within 10 s."
 )
 @click.option("--sweeps", type=int, help="Stop after so many, for a repeatable result.")
+@click.option("--keep", type=int, help="Also report so many of the best distinct states.")
 @click.option("--target", type=float, help="Stop at this objective.")
 @_seed
 @_output("Save the run, with its best state, as NetCDF.")
@@ -98,20 +103,23 @@ def _solve(
         click.echo(
             f"{run.attrs['sweeps']:,} sweeps of {run.sizes['run']} runs with {run.sizes['rung']} "
             f"rungs in {run.attrs['seconds']:.2f} s, "
-            f"after {run.attrs['compile_seconds']:.2f} s of compiling",
+            f"after {run.attrs['compile_seconds']:.2f} s of compiling; "
+            f"stopped by {run.attrs['stop_reason']}",
             err=True,
         )
-    return _finish(run, output, ["best_objective", "best_energy", "best_state", "site"] * as_json)
+    names = "best_objective", "best_energy", "best_state", "site", "top_objective", "top_state"
+    return _finish(run, output, [name for name in names if as_json and name in run.variables])
 
 
 @_commands.command("tune")
 @_instance_file
 @click.option("--method", type=click.Choice(list(METHODS)), default="feedback", show_default=True)
-@click.option("--t-min", type=float, help="The default is 0.15 times the typical local field.")
-@click.option("--t-max", type=float, help="The default is 1.5 times the typical local field.")
+@click.option("--t-min", type=float, help="The default is where low states freeze.")
+@click.option("--t-max", type=float, help="The default is where they melt.")
 @click.option("--rungs", type=int, default=30, show_default=True)
 @click.option("--iterations", type=int, help="The default depends on the method.")
-@click.option("--sweeps", type=int, help="In each iteration.")
+@click.option("--sweeps", metavar="INTEGER|auto", callback=_sweeps, help="In each iteration.")
+@click.option("--density", type=click.Choice(DENSITIES), help="For the feedback method.")
 @click.option("--runs", type=int, default=1, show_default=True)
 @click.option("--time-limit", type=float, metavar="SEC")
 @_seed
@@ -122,15 +130,22 @@ def _tune(
     t_min: float | None,
     t_max: float | None,
     rungs: int,
+    density: str | None,
     seed: int,
     output: str | None,
     as_json: bool,
     **options: Any,
 ) -> int:
     """Adapt a ladder to the problem in FILE, and print its temperatures."""
-    field = local_field(problem[0] if problem.instances else problem)
-    ends = 0.15 * field if t_min is None else t_min, 1.5 * field if t_max is None else t_max
-    tuned = jaxpt.tune(seed_key(seed), problem, jaxpt.schedules.geometric(*ends, rungs), **options)
+    if t_min is None or t_max is None:
+        cold, *_, hot = measured_ladder(seed_key(seed), problem)
+        # One given end may lie beyond the other's measured place, so the width is kept.
+        t_max = max(hot, (t_min or 0) * hot / cold) if t_max is None else t_max
+        t_min = min(cold, t_max * cold / hot) if t_min is None else t_min
+    options |= {} if density is None else {"density": density}
+    tuned = jaxpt.tune(
+        seed_key(seed), problem, jaxpt.schedules.geometric(t_min, t_max, rungs), **options
+    )
     for ladder in () if as_json else np.atleast_2d(tuned["temperature"]):
         click.echo(" ".join(f"{temperature:.7g}" for temperature in ladder))
     return _finish(tuned, output, ["temperature"] * as_json)
@@ -205,7 +220,8 @@ def _finish(result: xr.Dataset, output: str | None, json_names: list[str]) -> in
     if json_names:
         attrs = {
             name: result.attrs[name]
-            for name in ("problem_kind", "sweeps", "seconds", "compile_seconds")
+            for name in ("problem_kind", "sweeps", "seconds", "compile_seconds", "stop_reason")
+            if name in result.attrs
         }
         values = {name: result[name].values.tolist() for name in json_names}
         click.echo(

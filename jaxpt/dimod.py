@@ -2,17 +2,23 @@
 
 import inspect
 import secrets
+import warnings
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
 
-from jaxpt._checks import finite_array, positive_number, whole_number
-from jaxpt._keys import seed_key
+from jaxpt._checks import finite_array, whole_number
+from jaxpt._keys import generator, seed_key
+from jaxpt._types import Key
 from jaxpt.io._lists import from_entries
 from jaxpt.problems._constructors import sorted_labels, with_offset
 from jaxpt.problems._problem import Problem
-from jaxpt.schedules import geometric
-from jaxpt.solving import choose_rungs, solve
+from jaxpt.problems._scale import coefficients
+from jaxpt.runs import measured_ladder, sample
+from jaxpt.schedules import geometric, inverse_linear
+from jaxpt.solving import MOST_SITES, RUNGS, ShortSearchWarning, solve
 
 try:
     import dimod
@@ -64,20 +70,25 @@ class ParallelTemperingSampler(dimod.Sampler, dimod.Initialized):
         initial_states: Any = None,
         initial_states_generator: Any = "random",
         time_limit: float | None = None,
+        boltzmann: bool = False,
         **unknown: Any,
     ) -> dimod.SampleSet:
-        """Return low-energy samples. They are optimised, not drawn from a distribution.
+        """Return low-energy samples: optimised ones, or with `boltzmann=True`, thermal ones.
 
         Args:
             bqm: The model.
-            beta_range: The inverse temperatures of the ladder's two ends. The default follows
-                from the model.
+            beta_range: The inverse temperatures of the ladder's two ends; 0 is infinitely hot.
+                The default is measured.
             num_reads: Independent runs. The default is 1, or one for each initial state.
-            num_sweeps: Sweeps of each replica. The default is 1,000, unless there is a time limit.
+            num_sweeps: Sweeps of each replica. The default is 1,000, unless there is a time limit
+                or the model is small enough to enumerate. With 0, the initial states come back.
             seed: The default is a random one, which `info["seed"]` reports.
             initial_states, initial_states_generator: As in dimod. Every replica of a run starts
                 from that run's state.
             time_limit: Seconds, compilation included.
+            boltzmann: Return each run's last state at the larger β of `beta_range`, which follows
+                the Boltzmann distribution once the run is in equilibrium. If both ends are
+                equal, hotter rungs are added to get it there.
             unknown: Ignored with a warning, as dimod prescribes.
         """
         self.remove_unknown_kwargs(**unknown)
@@ -89,44 +100,105 @@ class ParallelTemperingSampler(dimod.Sampler, dimod.Initialized):
             spins = self._initial_spins(
                 bqm, problem, initial_states, initial_states_generator, runs, seed
             )
-        if num_sweeps is not None or time_limit is None:
-            num_sweeps = whole_number(
-                "num_sweeps", _DEFAULT_SWEEPS if num_sweeps is None else num_sweeps
-            )
-        result = solve(
-            key,
-            problem,
-            time_limit,
-            sweeps=num_sweeps,
-            temperatures=None if beta_range is None else _ladder(beta_range, choose_rungs(problem)),
-            runs=runs or (1 if spins is None else len(spins)),
-            cluster_every=None,
-            initial_state=spins,
-            progress=False,
-        )
-        states, ladder = result["run_best_state"].values, result["temperature"].values
-        info = {name: result.attrs[name] for name in ("sweeps", "seconds", "interrupted")}
-        return dimod.SampleSet.from_samples_bqm(
-            (states if bqm.vartype is dimod.SPIN else (states + 1) // 2, list(problem.labels)),
-            bqm,
-            info=info | {"seed": seed, "beta_range": [float(1 / ladder[-1]), float(1 / ladder[0])]},
-        )
+        runs = runs or (1 if spins is None else len(spins))
+        sweeps = None if num_sweeps is None else whole_number("num_sweeps", num_sweeps, minimum=0)
+        ends = None if beta_range is None else _temperatures(beta_range, problem)
+        info: dict[str, Any] = {"sweeps": 0, "seconds": 0.0, "interrupted": 0, "seed": seed}
+        if sweeps == 0:
+            drawn = generator(key, "spins").choice([-1, 1], (runs, problem.sites))
+            states = drawn if spins is None else spins
+        else:
+            find = _thermal_states if boltzmann else _best_states
+            states, result = find(key, problem, ends, runs, sweeps, time_limit, spins)
+            ladder = result["temperature"].values
+            info |= {name: result.attrs[name] for name in ("sweeps", "seconds", "interrupted")}
+            info["beta_range"] = [float(1 / ladder[-1]), float(1 / ladder[0])]
+        values = states if bqm.vartype is dimod.SPIN else (states + 1) // 2
+        return dimod.SampleSet.from_samples_bqm((values, list(problem.labels)), bqm, info=info)
 
     def _initial_spins(
-        self, bqm: Any, problem: Problem, states: Any, generator: Any, reads: int | None, seed: int
+        self, bqm: Any, problem: Problem, states: Any, filling: Any, reads: int | None, seed: int
     ) -> np.ndarray:
         given = dimod.as_samples(states)[0]
         if (wrong := given[~np.isin(given, (-1, 0, 1))]).size:
             raise ValueError(f"initial_states holds {wrong[0]}; values are ±1, or 0 and 1")
-        parsed = self.parse_initial_states(
-            bqm, states, generator, reads, seed % 2**32
-        ).initial_states
+        parsed = self.parse_initial_states(bqm, states, filling, reads, seed % 2**32).initial_states
         order = [parsed.variables.index(label) for label in problem.labels]
         return np.where(parsed.record.sample[:, order] > 0, 1, -1)
 
 
-def _ladder(beta_range: Any, rungs: int) -> np.ndarray:
-    if np.shape(beta_range) != (2,):
-        raise ValueError(f"beta_range must be two numbers, not {beta_range!r}")
-    hot, cold = sorted(positive_number("each end of beta_range", beta) for beta in beta_range)
-    return geometric(1 / cold, 1 / hot, rungs if hot < cold else 1)
+def _temperatures(beta_range: ArrayLike, problem: Problem) -> tuple[float, float]:
+    """Return the cold end and the hot one."""
+    betas = np.sort(finite_array("beta_range", beta_range), axis=None)
+    if np.shape(beta_range) != (2,) or betas[0] < 0:
+        raise ValueError(f"beta_range must be two numbers from 0 up, not {beta_range!r}")
+    # At this temperature float32 sees no energy at all.
+    infinite = 1e9 * max(np.abs(coefficients(problem)).sum(), 1 / (betas[1] or 1))
+    hot, cold = (1 / beta if beta else infinite for beta in betas)
+    return cold, hot
+
+
+def _ladder(cold: float, hot: float) -> np.ndarray:
+    if cold == hot:
+        return np.array([cold])
+    return (geometric if hot < 1e9 * cold else inverse_linear)(cold, hot, RUNGS)
+
+
+def _best_states(
+    key: Key,
+    problem: Problem,
+    ends: tuple[float, float] | None,
+    runs: int,
+    sweeps: int | None,
+    time_limit: float | None,
+    spins: np.ndarray | None,
+) -> tuple[np.ndarray, xr.Dataset]:
+    if ends and ends[0] == ends[1]:
+        warnings.warn(
+            "both ends of beta_range are equal, but each read is still the best state of its run; "
+            "for samples at that temperature, pass boltzmann=True",
+            stacklevel=3,
+        )
+    is_enumerated = ends is None and problem.sites <= MOST_SITES
+    with warnings.catch_warnings():
+        if sweeps is not None:  # an annealer takes any number in silence
+            warnings.simplefilter("ignore", ShortSearchWarning)
+        elif time_limit is None and not is_enumerated:
+            sweeps = _DEFAULT_SWEEPS
+        result = solve(
+            key,
+            problem,
+            time_limit,
+            sweeps=sweeps,
+            temperatures=None if ends is None else _ladder(*ends),
+            runs=runs,
+            cluster_every=None,
+            initial_state=spins,
+            progress=False,
+        )
+    return result["run_best_state"].values, result
+
+
+def _thermal_states(
+    key: Key,
+    problem: Problem,
+    ends: tuple[float, float] | None,
+    runs: int,
+    sweeps: int | None,
+    time_limit: float | None,
+    spins: np.ndarray | None,
+) -> tuple[np.ndarray, xr.Dataset]:
+    if ends is None:
+        raise ValueError("boltzmann=True needs a temperature; pass beta_range=(beta, beta)")
+    if time_limit is not None:
+        raise ValueError("boltzmann=True takes no time_limit; set its length by num_sweeps")
+    cold, hot = ends
+    hot = max(cold, measured_ladder(key, problem)[-1]) if hot == cold else hot
+    burn_in = (sweeps or _DEFAULT_SWEEPS) - 1
+    ladder = _ladder(cold, hot)
+    run = sample(
+        key, problem, ladder, 1, runs, burn_in, record="state", initial_state=spins, progress=False
+    )
+    if run.attrs["interrupted"]:
+        raise KeyboardInterrupt
+    return run["state"].values[:, 0, 0], run.assign_attrs(sweeps=burn_in + 1)

@@ -91,6 +91,7 @@ def test_the_module_runs_and_keeps_compiled_code(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     environment["XDG_CACHE_HOME"] = str(tmp_path)
     line = [sys.executable, "-m", "jaxpt", "solve", str(tmp_path / "p.txt"), "--json"]
+    line += ["--sweeps", "9"]  # or three spins would need no compiling
     done = subprocess.run(line, env=environment, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["best_objective"] == 2
     assert list((tmp_path / "jaxpt").iterdir())

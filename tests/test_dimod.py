@@ -1,9 +1,11 @@
 import unittest
 
 import dimod
+import networkx as nx
 import numpy as np
 import pytest
-from exact import all_states
+from exact import all_states, assert_histogram, boltzmann, small_systems
+from scipy import stats
 
 import jaxpt
 from jaxpt.dimod import ParallelTemperingSampler
@@ -67,3 +69,36 @@ def test_bad_input():
         sampler.sample_ising({"a": np.nan}, {})
     with pytest.warns(dimod.exceptions.SamplerUnknownArgWarning):
         sampler.sample_ising({"a": 1}, {}, beta_schedule_type="linear")
+
+
+@pytest.mark.parametrize("num_sweeps", [None, 300])
+def test_reads_spread_over_equal_optima(num_sweeps):
+    graph = nx.petersen_graph()
+    bqm = dimod.BQM(dict.fromkeys(graph, -1), dict.fromkeys(graph.edges, 2), 0, "BINARY")
+    reads = ParallelTemperingSampler().sample(bqm, num_reads=200, num_sweeps=num_sweeps, seed=1)
+    assert (reads.record.energy == -4).all()
+    counts = reads.aggregate().record.num_occurrences
+    assert len(counts) == 5
+    assert stats.chisquare(counts).pvalue > 1e-5
+
+
+@pytest.mark.parametrize("beta_range", [(0.7, 0.7), (0, 0.7), (0, 0)])
+def test_boltzmann_reads_follow_the_distribution(beta_range):
+    J, h = small_systems()["dense with fields"]
+    bqm = dimod.BQM(-h, -np.triu(J), 0, "SPIN")
+    reads = ParallelTemperingSampler().sample(bqm, beta_range, 1000, 30, seed=1, boltzmann=True)
+    p = boltzmann(J, h, [1 / (beta_range[1] or 1e-30)])[0][0]
+    assert_histogram(reads.record.sample[:, np.argsort(list(reads.variables))], p)
+
+
+def test_what_an_annealer_takes(bqm):
+    sampler, start = ParallelTemperingSampler(), dimod.ExactSolver().sample(bqm).slice(7, 9)
+    unmoved = sampler.sample(bqm, num_sweeps=0, initial_states=start)
+    assert list(unmoved.samples()) == list(start.samples())
+    assert len(sampler.sample(bqm, num_sweeps=0, num_reads=9, seed=1).aggregate()) > 1
+    lowest = dimod.ExactSolver().sample(bqm).first.energy
+    assert sampler.sample(bqm, (0, 5), 3, 200, seed=1).first.energy == pytest.approx(lowest)
+    with pytest.warns(UserWarning, match="boltzmann=True"):
+        sampler.sample(bqm, (1, 1), 3, 5)
+    with pytest.raises(ValueError, match="from 0 up"):
+        sampler.sample(bqm, (-1, 1))

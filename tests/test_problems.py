@@ -62,17 +62,20 @@ def test_descent_and_merging_never_raise_the_energy(A, seed):
     problem = jaxpt.ising(np.triu(A, 1), np.diag(A))
     landscape = Landscape(problem)
     first, second = np.random.default_rng(seed).choice(np.int8([-1, 1]), (2, len(A)))
-    low = landscape.descend(first)
+    low = landscape.descend(first).state
     neighbours = low * (1 - 2 * np.eye(len(A), dtype=int))
     assert problem.energy(low) <= min(problem.energy(first), problem.energy(neighbours).min())
-    assert problem.energy(landscape.merge(first, second)) <= problem.energy(first)
+    for others in (second[None], np.stack([second, low])):
+        merged = landscape.merge(first, others)
+        assert problem.energy(merged.state) <= problem.energy(first)
+        assert merged.level == pytest.approx(problem.energy(merged.state), abs=1e-9)
 
 
 def test_merging_takes_the_good_half_of_each_state():
     chain = jaxpt.ising({(i, i + 1): 1 for i in range(19)})
     first, second = np.ones((2, 20), np.int8)
     first[3:7] = second[12:16] = -1
-    assert chain.energy(Landscape(chain).merge(first, second)) == -19
+    assert chain.energy(Landscape(chain).merge(first, second[None]).state) == -19
 
 
 @pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])

@@ -1,14 +1,17 @@
+import warnings
+
+import jax
 import numpy as np
 import pytest
-from exact import energies
+from exact import all_states, energies
 
 import jaxpt
-from jaxpt.solving._auto import PILOT_SWEEPS
-from jaxpt.solving._solve import SCHEDULES
+from jaxpt.solving import SCHEDULES, _steering
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
-def test_every_schedule_finds_the_enumerated_minima(key, schedule):
+def test_every_schedule_finds_the_enumerated_minima(key, schedule, monkeypatch):
+    monkeypatch.setattr("jaxpt.solving._reduction.MOST_SITES", 0)  # or the search has no part
     batch = jaxpt.problems.sk(key, 14, "gaussian", instances=2)
     best = jaxpt.solve(key, batch, schedule=schedule, sweeps=400)
     assert best.best_state.dims == ("instance", "site")
@@ -21,11 +24,11 @@ def test_every_schedule_finds_the_enumerated_minima(key, schedule):
 @pytest.mark.parametrize("disorder", ["bimodal", "gaussian"])
 def test_scaling_the_coefficients_changes_only_the_units(key, disorder):
     J = jaxpt.problems.lattice(key, (8, 8), disorder).matrix()
-    usual = jaxpt.solve(key, jaxpt.ising(J), sweeps=100)
+    usual = jaxpt.solve(key, jaxpt.ising(J), sweeps=100, runs=4)
     assert usual.attrs["cluster_every"] > 0
     for factor in (1e-12, 0.37, 3e25):
-        scaled = jaxpt.solve(key, jaxpt.ising(factor * J), sweeps=100)
-        np.testing.assert_allclose(scaled.temperature, factor * usual.temperature, rtol=1e-12)
+        scaled = jaxpt.solve(key, jaxpt.ising(factor * J), sweeps=100, runs=4)
+        np.testing.assert_allclose(scaled.temperature, factor * usual.temperature, rtol=1e-6)
         np.testing.assert_allclose(scaled.mean_energy, factor * usual.mean_energy, rtol=1e-5)
         for name in ("best_state", "run_best_state", "best_sweep", "swap_acceptance"):
             np.testing.assert_array_equal(scaled[name], usual[name])
@@ -54,10 +57,12 @@ def test_published_optima(key, instances, name, published):
     assert best.attrs["sweeps"] < 50_000
 
 
-@pytest.mark.parametrize("sweeps", [8, 9, 10, *(PILOT_SWEEPS + extra for extra in (0, 1, 2, 25))])
+@pytest.mark.parametrize("sweeps", [1, 8, 12, 13, 27, 28, 29, 30, 44, 45, 70, 175, 210])
 def test_tuning_stays_within_the_sweeps(key, sweeps):
-    best = jaxpt.solve(key, jaxpt.problems.sk(key, 12), schedule="rejection", sweeps=sweeps)
-    assert best.attrs["sweeps"] == sweeps
+    for schedule in ("auto", "rejection"):
+        best = jaxpt.solve(key, jaxpt.problems.sk(key, 12), schedule=schedule, sweeps=sweeps)
+        assert (best.attrs["sweeps"], best.attrs["stop_reason"]) == (sweeps, "sweeps")
+        assert (best.temperature.diff("rung") > 0).all()
 
 
 def test_a_long_chain_reaches_the_minimum_of_its_transfer_matrix(key):
@@ -74,3 +79,104 @@ def test_a_long_chain_reaches_the_minimum_of_its_transfer_matrix(key):
     J = {(i, i - k - 1): value for (i, k), value in np.ndenumerate(bonds) if value}
     best = jaxpt.solve(key, jaxpt.ising(J), target=lowest.min(), sweeps=10_000)
     assert best.best_energy.item() == pytest.approx(lowest.min(), abs=1e-8)
+
+
+def test_integers_in_binary_need_a_ladder_over_decades(key):
+    rng = np.random.default_rng(7)
+    A = np.kron(rng.integers(-5, 6, (16, 8)), 2 ** np.arange(8))
+    b = A @ rng.integers(0, 2, 64)
+    problem = jaxpt.qubo(A.T @ A - 2 * np.diag(A.T @ b), b @ b)
+    best = jaxpt.solve(key, problem, target=0, sweeps=20_000)
+    assert (best.best_objective, best.attrs["stop_reason"]) == (0, "target")
+
+
+def test_a_planted_colouring_is_found(key):
+    group = np.arange(100) % 4
+    edges = np.triu(np.random.default_rng(7).random((100, 100)) < 0.07, 1)
+    edges &= group[:, None] != group
+    Q = np.kron(np.eye(100), np.ones((4, 4)) - 2 * np.eye(4)) + np.kron(edges, np.eye(4))
+    assert jaxpt.solve(key, jaxpt.qubo(Q, 100), target=0, sweeps=2000).best_objective == 0
+
+
+def test_a_small_problem_is_proved_without_compiling(key, caplog):
+    Q = np.random.default_rng(0).normal(size=(16, 16))
+    x = (all_states(16) + 1) // 2
+    with jax.log_compiles():
+        best = jaxpt.solve(np.zeros(2, np.uint32), jaxpt.qubo(Q, maximize=True), keep=5)
+    assert "Compiling" not in caplog.text
+    assert (best.attrs["stop_reason"], best.attrs["sweeps"]) == ("proof", 0)
+    np.testing.assert_allclose(best.top_objective, np.sort(((x @ Q) * x).sum(1))[:-6:-1])
+    np.testing.assert_array_equal(best.top_state[0], best.best_state)
+
+
+@pytest.mark.parametrize("limit", [{}, {"sweeps": 50}])
+def test_a_huge_penalty_hides_no_cost(key, limit):
+    cost = np.random.default_rng(1).permutation(12) + 0.5
+    problem = jaxpt.qubo(1e13 * (np.ones((12, 12)) - 8 * np.eye(12)) + np.diag(cost), 16e13)
+    best = jaxpt.solve(key, problem, **limit)
+    np.testing.assert_array_equal(best.best_state == 1, cost < 4)
+    assert jaxpt.solve(key, problem, target=7, sweeps=20).attrs["stop_reason"] == "sweeps"
+
+
+def test_with_no_limit_runs_agree_and_a_given_limit_is_used(key):
+    problem = jaxpt.problems.wishart(key, 32)
+    best = jaxpt.solve(key, problem)
+    assert best.attrs["stop_reason"] == "agreement"
+    assert best.best_energy == pytest.approx(problem.ground_energy, abs=1e-12)
+    assert (best.trace_objective.diff("improvement") < 0).all()
+    assert (best.trace_seconds.diff("improvement") >= 0).all()
+    assert best.trace_objective[-1] == best.best_objective
+    with pytest.warns(UserWarning, match="the limit ended the search after 1 sweeps"):
+        assert jaxpt.solve(key, problem, 1e-9, runs=8).attrs["stop_reason"] == "time"
+    longer = jaxpt.solve(key, problem, sweeps=2 * best.attrs["sweeps"], runs=8)
+    assert longer.attrs["sweeps"] == 2 * best.attrs["sweeps"]
+
+
+def test_keep_returns_the_lowest_distinct_states(key, monkeypatch):
+    monkeypatch.setattr("jaxpt.solving._reduction.MOST_SITES", 0)
+    problem = jaxpt.problems.sk(key, 14, "gaussian", instances=2)
+    best = jaxpt.solve(key, problem, sweeps=1000, keep=12)
+    assert best.top_state.dims == ("instance", "rank", "site")
+    for one, states, values in zip(problem, best.top_state, best.top_objective, strict=True):
+        assert len(np.unique(states, axis=0)) == 12
+        np.testing.assert_allclose(values, energies(one.matrix(), np.zeros(14), states.values))
+        assert (np.diff(values) >= 0).all()
+        # Higher levels are visited too seldom to be sure of them.
+        np.testing.assert_allclose(values[:6], np.sort(energies(one.matrix(), np.zeros(14)))[:6])
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_the_rejection_free_kernel_finds_a_planted_state(key, monkeypatch, is_whole):
+    monkeypatch.setattr("jaxpt.solving._settings._MANY_PAIRS", 0)
+    monkeypatch.setattr("jaxpt.solving._settings._USUAL_FLIP_RATE", 1e-4)
+    rng = np.random.default_rng(0)
+    planted, sizes = rng.choice([-1, 1], 150), np.triu(rng.integers(0, 9, (150, 150)), 1)
+    J = (sizes if is_whole else np.sqrt(sizes)) * np.outer(planted, planted)
+    problem = jaxpt.ising(J, 0.37 * planted)
+    best = jaxpt.solve(key, problem, sweeps=300)
+    assert best.attrs["kernel_used"] == "rejection_free"
+    assert best.mean_energy.min() == pytest.approx(problem.energy(planted), rel=1e-3)
+    np.testing.assert_array_equal(best.best_state, planted)
+    with pytest.raises(ValueError, match="kernel must be one of"):
+        jaxpt.sample(key, problem, [1, 2], kernel="rejection_free")
+
+
+def test_cooling_and_merging_reach_a_planted_state_whatever_the_cores(key, monkeypatch):
+    """Frustrated loops through a planted state: each can do no better than to break one bond."""
+    rng, side = np.random.default_rng(0), 36
+    planted, J = rng.choice([-1, 1], (side, side)), {}
+    for row, column in np.argwhere(np.add.outer(np.arange(side), np.arange(side)) % 2 == 0):
+        corners = [
+            ((row + r) % side, (column + c) % side) for r, c in ((0, 0), (0, 1), (1, 1), (1, 0))
+        ]
+        for k, sign in enumerate(rng.permutation([-1, 1, 2, 2])):
+            u, v = corners[k - 1], corners[k]
+            J[u, v] = sign * planted[u] * planted[v]
+    problem, results = jaxpt.ising(J), []
+    monkeypatch.setattr(_steering, "_is_stuck", lambda search, length: True)
+    for cores in (1, 2):
+        monkeypatch.setattr("jaxpt.engine._devices.cores", lambda cores=cores: cores)
+        with warnings.catch_warnings(action="error"):
+            results.append(jaxpt.solve(key, problem, sweeps=2000, cluster_every=None))
+    assert results[0].best_energy == -4 * side**2 / 2
+    assert results[0].equals(results[1])

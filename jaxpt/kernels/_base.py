@@ -90,7 +90,7 @@ class Kernel(abc.ABC):
 
     name: ClassVar[str]
     needs: ClassVar[str]  # what `accepts` asks for, in words
-    chains_per_lane: ClassVar[int] = 1
+    is_exact: ClassVar[bool] = True  # else it accepts only a search
 
     tables: Tree  # arrays that all tiles share
     weights: Tree  # arrays that depend on the tile's instances
@@ -115,6 +115,11 @@ class Kernel(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def tiling(cls, job: Job) -> Tiling: ...
+
+    @classmethod
+    def busy_chains(cls, job: Job) -> int:
+        """Return the fewest chains that keep one worker busy."""
+        return max(job.backend.busy_lanes // job.rungs, 1)
 
     @classmethod
     @abc.abstractmethod

@@ -6,14 +6,16 @@ from jaxpt.kernels._dense import Dense
 from jaxpt.kernels._model import Mapped
 from jaxpt.kernels._packed import Packed
 from jaxpt.kernels._popcount import Popcount
+from jaxpt.kernels._rejection_free import RejectionFree
 from jaxpt.kernels._sparse import Sparse
 
 # Of two that cost the same, the earlier is chosen.
-KERNELS: list[type[Kernel]] = [Packed, Popcount, Sparse, Clustered, Dense]
+KERNELS: list[type[Kernel]] = [Packed, Popcount, Sparse, Clustered, Dense, RejectionFree]
 
 
 def kernel_names() -> list[str]:
-    return sorted({kind.name for kind in KERNELS})
+    """Return the names that users may ask for."""
+    return sorted({kind.name for kind in KERNELS if kind.is_exact})
 
 
 def choose(job: Job, requested: str = "auto") -> type[Kernel]:

@@ -107,7 +107,7 @@ class Packed(SpinKernel):
         f"couplings of one size, no fields, at most {MAX_DEGREE} neighbours to a site "
         "and no cluster moves"
     )
-    bytes_per_spin, chains_per_lane = 1 / 8, CHAINS
+    bytes_per_spin = 1 / 8
 
     @classmethod
     def accepts(cls, job: Job) -> bool:
@@ -119,6 +119,10 @@ class Packed(SpinKernel):
         chains, shares_bits = cls.tiling(job)
         fill = job.instances * job.runs / chains.size * (_SHARING_GAIN if shares_bits else 1)
         return min(Sparse.cost(job), 1.0) * (_EVEN_AT_FILL / fill)
+
+    @classmethod
+    def busy_chains(cls, job: Job) -> int:
+        return max(super().busy_chains(job), CHAINS)
 
     @classmethod
     def tiling(cls, job: Job) -> Tiling:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpt.problems._problem import Problem, graph_of
+from jaxpt.problems._problem import Problem
 
 # Beyond this ratio to the largest coefficient, a common divisor would be an accident.
 _FINEST_GRID = 2.0**-20
@@ -30,16 +30,6 @@ def common_divisor(values: np.ndarray) -> float | None:
 
 def coefficients(problem: Problem) -> np.ndarray:
     return np.concatenate([problem.couplings, problem.fields])
-
-
-def local_field(problem: Problem) -> float:
-    """Return the root-mean-square field on an interacting spin at infinite temperature."""
-    largest = np.abs(coefficients(problem)).max(initial=0.0)
-    if largest == 0:
-        return 1.0
-    squares = graph_of(problem).sum_at_sites((problem.couplings / largest) ** 2)
-    squares = squares + (problem.fields / largest) ** 2
-    return float(largest * np.sqrt(squares[squares > 0].mean()))
 
 
 def energy_tolerance(problem: Problem) -> float:

@@ -1,5 +1,7 @@
 """Describing a batch to the kernels, and how many runs of it suit the machine."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxpt.engine import Devices
@@ -39,10 +41,10 @@ def make_job(
     )
 
 
-def runs_to_fill(batch: Problem, rungs: int, cluster_every: int | None, repeatable: bool) -> int:
+def runs_to_fill(batch: Problem, rungs: int, options: Options, repeatable: bool) -> int:
     """Return the fewest runs that keep this machine busy, or if `repeatable`, two CPU cores."""
-    devices, options = Devices(), Options(_PLENTY_OF_RUNS, cluster_every=cluster_every)
-    job = make_job(scale(batch), options, rungs, devices)
-    backend, workers = (CPU, 2) if repeatable else (devices.backend, devices.workers)
-    per_worker = max(backend.busy_lanes // rungs, choose(job).chains_per_lane)
-    return round_up(per_worker, 1 + options.pairs_runs) * -(-workers // job.instances)
+    job = make_job(scale(batch), replace(options, runs=_PLENTY_OF_RUNS), rungs, Devices())
+    if repeatable:
+        job = replace(job, backend=CPU, workers=2)
+    per_worker = round_up(choose(job).busy_chains(job), 1 + options.pairs_runs)
+    return per_worker * -(-job.workers // job.instances)

@@ -1,6 +1,7 @@
-"""Private. The optimiser: its settings, descent, merging and stopping."""
+"""Private. The optimiser: presolve, temperatures, descent, merging and stopping."""
 
-from jaxpt.solving._auto import choose_rungs
-from jaxpt.solving._solve import SCHEDULES, solve
+from jaxpt.solving._exact import MOST_SITES
+from jaxpt.solving._settings import RUNGS
+from jaxpt.solving._solve import SCHEDULES, ShortSearchWarning, solve
 
-__all__ = ["SCHEDULES", "choose_rungs", "solve"]
+__all__ = ["MOST_SITES", "RUNGS", "SCHEDULES", "ShortSearchWarning", "solve"]

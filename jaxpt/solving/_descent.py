@@ -1,6 +1,7 @@
 """Improving one state on the host, in float64."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -8,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxpt.problems._constructors import assemble, summed_terms
 from jaxpt.problems._problem import Problem, graph_of
+from jaxpt.solving._presolve import Presolved
 
 # A gain below this share of the terms behind it may be rounding, and could make descent cycle.
 _ROUNDING = 1e-14
@@ -16,56 +18,80 @@ _SPARSE, _STRONG = 6, 2
 _CARRIED = 0.9
 
 
+class Minimum(NamedTuple):
+    state: np.ndarray
+    level: float  # the energy without its offset, in the landscape's unit
+
+
 class Landscape:
     """The energy of a single problem around a state."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._first, self._second = problem.edges.T.astype(np.intp, order="C")
-        self._couplings, self._fields = problem.couplings, problem.fields
-        self._is_bond = self._couplings != 0
-        starts = np.searchsorted(self._first, np.arange(problem.sites + 1))
+    def __init__(self, problem: Problem, unit: float = 1.0) -> None:
+        """If the coefficients are whole multiples of `unit`, counting in it makes ties exact."""
+        self._first, self._second = np.ascontiguousarray(problem.edges.T)
+        terms = [part / unit for part in (problem.couplings, problem.fields)]
+        if unit != 1 and all(np.allclose(x, np.rint(x), rtol=1e-14, atol=0) for x in terms):
+            terms = list(map(np.rint, terms))
+        self._couplings, self._fields = terms
+        starts = np.searchsorted(self._first, np.arange(problem.sites + 1, dtype=np.int32))
         shape = (problem.sites,) * 2
         self._upper = scipy.sparse.csr_array((self._couplings, self._second, starts), shape)
         self._lower = self._upper.T
-        self._noise = _ROUNDING * (
-            graph_of(problem).sum_at_sites(abs(self._couplings)) + abs(self._fields)
-        )
+        strength = graph_of(problem).sum_at_sites(abs(self._couplings)) + abs(self._fields)
+        self._noise = _ROUNDING * strength
 
     def flip_costs(self, spins: np.ndarray) -> np.ndarray:
         """Return the change in energy from flipping each spin alone."""
-        costs = 2 * spins * (self._upper @ spins + self._lower @ spins + self._fields)
-        return np.where(abs(costs) > self._noise, costs, 0.0)
+        return 2 * spins * (self._upper @ spins + self._lower @ spins + self._fields)
 
-    def descend(self, spins: np.ndarray) -> np.ndarray:
+    def levels(self, states: np.ndarray) -> np.ndarray:
+        return -((self._upper @ states.T).T * states).sum(-1) - states @ self._fields
+
+    def descend(self, spins: np.ndarray) -> Minimum:
         """Flip spins until no single flip lowers the energy."""
-        spins = spins.copy()
-        while (wanted := (costs := self.flip_costs(spins)) < 0).any():
-            # Of two neighbours that both want to flip, the one that gains less waits.
-            clash = np.flatnonzero(wanted[self._first] & wanted[self._second] & self._is_bond)
-            first, second = self._first[clash], self._second[clash]
-            wanted[np.where(costs[first] > costs[second], first, second)] = False
-            spins[wanted] *= -1
-        return spins
+        spins, costs = spins.copy(), self.flip_costs(spins)
+        while (wanted := costs < -self._noise).any():
+            field = costs * spins / 2
+            while wanted.any():
+                sites = np.flatnonzero(wanted)
+                rows = self._symmetric[sites]
+                # Of two neighbours that both want to flip, the one that gains less waits.
+                own, other = np.repeat(sites, np.diff(rows.indptr)), rows.indices
+                gains_less = (costs[own] > costs[other]) | (costs[own] == costs[other]) & (
+                    own > other
+                )
+                wanted[own[wanted[other] & gains_less]] = False
+                field -= (2.0 * spins[sites] * wanted[sites]) @ rows
+                spins[wanted] *= -1
+                costs = 2 * spins * field
+                wanted = costs < -self._noise
+            costs = self.flip_costs(spins)  # afresh, without the rounding of those updates
+        return Minimum(spins, -costs.sum() / 4 - spins @ self._fields / 2)
+
+    @functools.cached_property
+    def _symmetric(self) -> scipy.sparse.csr_array:
+        return self._upper + self._lower
 
     @functools.cached_property
     def backbone(self) -> np.ndarray | None:
-        """The few bonds that carry nearly all of the coupling, if there are such."""
+        """The bonds along which states fall apart into many domains, if there are such."""
         sizes, sites = abs(self._couplings), len(self._fields)
-        if np.count_nonzero(sizes) <= _SPARSE * sites:
+        if np.count_nonzero(sizes) <= _SPARSE * sites or self._has_components():
             return np.flatnonzero(sizes)
         strongest = np.argpartition(-sizes, _STRONG * sites)[: _STRONG * sites]
         squares = (sizes / sizes.max()) ** 2
         return strongest if squares[strongest].sum() > _CARRIED * squares.sum() else None
 
-    def merge(self, spins: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """Take from `other`, or its reverse, the domains that lower the energy.
+    def merge(self, spins: np.ndarray, others: np.ndarray) -> Minimum:
+        """Take from the `others` (state, site), or their reverses, what lowers the energy.
 
-        A domain is connected along the backbone, and on it the two states agree, or differ,
-        throughout. Each domain becomes one spin of a smaller problem, which is descended.
+        A domain is connected along the backbone, and each other state agrees with `spins`
+        throughout it, or differs throughout. Each domain becomes one spin of a smaller problem
+        (Houdayer and Martin's renormalisation), which is presolved and descended.
         """
-        overlap, sites = spins * other, len(spins)
+        pattern, sites = (1 << np.arange(len(others))) @ (others != spins), len(spins)
         first, second = self._first[self.backbone], self._second[self.backbone]
-        inside = overlap[first] == overlap[second]
+        inside = pattern[first] == pattern[second]
         links = np.ones(inside.sum(), np.int8), (first[inside], second[inside])
         count, domain = connected_components(scipy.sparse.coo_array(links, (sites, sites)), False)
         wall = np.flatnonzero(domain[self._first] != domain[self._second])
@@ -73,4 +99,18 @@ class Landscape:
         couplings = self._couplings[wall] * spins[first] * spins[second]
         terms = summed_terms(range(count), domain[first], domain[second], couplings)
         smaller = assemble("ising", terms, np.bincount(domain, self._fields * spins, count))
-        return spins * Landscape(smaller).descend(np.ones(count, np.int8))[domain]
+        if len(others) == 1:
+            return self.descend(spins * _descend_from_ones(smaller)[domain])
+        presolved = Presolved(smaller, enumerates=False)
+        return self.descend(spins * presolved.expand(_descend_from_ones(presolved.problem))[domain])
+
+    def _has_components(self) -> bool:
+        sites = len(self._fields)
+        if np.count_nonzero(self._couplings) > sites**2 / 4:
+            return False  # at most a few sites could be apart from the rest
+        component = connected_components(self._upper != 0, directed=False)[1]
+        return bool((np.bincount(component) > 1).sum() > 1)
+
+
+def _descend_from_ones(problem: Problem) -> np.ndarray:
+    return Landscape(problem).descend(np.ones(problem.sites, np.int8)).state

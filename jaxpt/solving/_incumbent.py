@@ -1,83 +1,105 @@
-"""The best state that `solve` knows for one instance."""
-
-from collections.abc import Iterable
-from typing import NamedTuple
+"""The best states that `solve` knows for one instance."""
 
 import numpy as np
 
-from jaxpt.problems._problem import Problem, graph_of
-from jaxpt.problems._scale import coefficients
-from jaxpt.solving._descent import Landscape
+from jaxpt.problems._problem import Problem
+from jaxpt.solving._descent import Landscape, Minimum
 
 # A larger problem still gains from every merge, so a challenger would only double the cost.
 _PATIENCE, _RESTARTS_UP_TO_SITES = 4, 2000
 
 
-class _Minimum(NamedTuple):
-    state: np.ndarray
-    level: float  # the energy in whole units, where there are such
+def is_as_low(level: np.ndarray | float, best: float) -> np.ndarray:
+    """Compare up to rounding, which differs between states of one energy."""
+    return np.less_equal(level, best + 16 * np.finfo(float).eps * abs(best))
 
 
 class Incumbent:
-    def __init__(self, problem: Problem, unit: float) -> None:
-        """`unit` is the kernel's. Counting in whole multiples of it makes ties exact."""
-        self.problem, self._unit, self._reduced = problem, 1.0, problem
-        scaled = coefficients(problem) / unit
-        if np.allclose(scaled, whole := np.rint(scaled), rtol=1e-14, atol=0):
-            couplings, fields = np.split(whole, [len(problem.edges)])
-            self._unit, self._reduced = (
-                unit,
-                Problem(couplings, fields, np.zeros(()), graph_of(problem), "ising"),
-            )
-        self._landscape = Landscape(self._reduced)
-        self._best = self._challenger = _Minimum(np.ones(problem.sites, np.int8), np.inf)
-        self.energy, self.sweep, self._failures = np.inf, 0, 0
-
-    @property
-    def state(self) -> np.ndarray:
-        return self._best.state
+    def __init__(self, problem: Problem, unit: float, runs: int, keep: int) -> None:
+        self._landscape, self._keep = Landscape(problem, unit), keep
+        self.best = self._challenger = Minimum(np.ones(problem.sites, np.int8), np.inf)
+        self.by_run = [self.best] * runs  # what each run found by itself
+        self._kept: dict[bytes, Minimum] = {}
+        self._failures = 0
+        self._proved: np.ndarray | None = None
 
     @property
     def merges(self) -> bool:
         return self._landscape.backbone is not None
 
-    def flip_costs(self, states: np.ndarray) -> np.ndarray:
-        return self._unit * np.array(list(map(self._landscape.flip_costs, states)))
+    def offer(self, state: np.ndarray, run: int | None = None) -> None:
+        """Take the local minimum below `state`, if it is better."""
+        minimum = self._landscape.descend(state)
+        if run is not None and minimum.level < self.by_run[run].level:
+            self.by_run[run] = minimum
+        self._take(minimum)
 
-    def offer(self, states: Iterable[np.ndarray], sweeps: Iterable[int]) -> np.ndarray:
-        """Take what is better in these states, found at these sweeps. Return their local minima."""
-        minima = []
-        for state, sweep in zip(states, sweeps, strict=True):
-            candidate = self._descend(state)
-            minima.append(candidate.state)
-            if self.merges:
-                candidate = self._challenge(candidate)
-            if candidate.level < self._best.level:
-                self._best, self.sweep = candidate, max(self.sweep, int(sweep))
-                self.energy = self.problem.energy(candidate.state)
-        return np.array(minima)
+    def prefer_if_as_low(self, states: np.ndarray) -> None:
+        """Let each run take its one of these states (run, site) in place of an equal one."""
+        for run, level in enumerate(self._landscape.levels(states)):
+            if is_as_low(level, self.by_run[run].level):
+                self.by_run[run] = self.by_run[run]._replace(state=states[run])
 
-    def _challenge(self, minimum: _Minimum) -> _Minimum:
+    def learn(self, lowest: np.ndarray) -> None:
+        """Take the lowest states there are (rank, site), which nothing offered will displace."""
+        # Descent settles couplings too small to show in any sum with the others.
+        self.offer(lowest[0])
+        if len(lowest) > 1:
+            others = lowest[(lowest != self.best.state).any(1)]
+            self._proved = np.vstack([self.best.state, others])[: min(self._keep, len(lowest))]
+
+    def merge(self, states: np.ndarray) -> None:
         """Merge into the challenger, and any gain on into the best state.
 
         Merging gets stuck where no single domain helps, so a stale challenger starts afresh.
         """
-        merged = self._merge(self._challenger, minimum)
-        if merged.level >= self._challenger.level:
-            self._failures += 1
-            if self._failures >= _PATIENCE and self.problem.sites <= _RESTARTS_UP_TO_SITES:
-                self._challenger = self._challenger._replace(level=np.inf)
-            return merged
-        was_best = self._challenger is self._best
-        self._challenger, self._failures = merged, 0
-        return merged if was_best else self._merge(self._best, merged)
+        challenger = self._challenger
+        if len(states[0]) > _RESTARTS_UP_TO_SITES:
+            self._take(self._landscape.merge(self.best.state, states))
+            return
+        start = states[0] if challenger.level == np.inf else challenger.state
+        merged = self._landscape.merge(start, states)
+        if merged.level < challenger.level:
+            self._challenger, self._failures = merged, 0
+            lower, higher = sorted([self.best, merged], key=lambda minimum: minimum.level)
+            self._take(self._landscape.merge(lower.state, higher.state[None]))
+            return
+        self._failures += 1
+        if self._failures >= _PATIENCE:
+            self._challenger = challenger._replace(level=np.inf)
 
-    def _merge(self, *pair: _Minimum) -> _Minimum:
-        lower, higher = sorted(pair, key=lambda minimum: minimum.level)
-        if higher.level == np.inf:
-            return lower
-        return self._descend(self._landscape.merge(lower.state, higher.state))
+    def notice(self, states: np.ndarray) -> None:
+        """Consider these states (state, site), as they are, for the `keep` best."""
+        levels = self._landscape.levels(states)
+        for index in np.argsort(levels)[: self._keep]:
+            self._remember(Minimum(states[index].copy(), levels[index]))
 
-    def _descend(self, state: np.ndarray) -> _Minimum:
-        state = self._landscape.descend(state)
-        return _Minimum(state, self._reduced.energy(state))
+    def top_states(self) -> np.ndarray:
+        """Return the best distinct states, among them those a few flips from the ones seen."""
+        if self._proved is not None:
+            return self._proved
+        if self._keep == 1:
+            return self.best.state[None]
+        expanded: set[bytes] = set()
+        while waiting := [name for name in self._ranked() if name not in expanded]:
+            expanded.add(waiting[0])
+            state, level = self._kept[waiting[0]]
+            costs = self._landscape.flip_costs(state)
+            for site in np.argsort(costs)[: self._keep]:
+                neighbour = state.copy()
+                neighbour[site] *= -1
+                self._remember(Minimum(neighbour, level + costs[site]))
+        return np.array([self._kept[name].state for name in self._ranked()])
+
+    def _take(self, minimum: Minimum) -> None:
+        self._remember(minimum)
+        if minimum.level < self.best.level and self._proved is None:
+            self.best = minimum
+
+    def _remember(self, minimum: Minimum) -> None:
+        self._kept.setdefault(minimum.state.tobytes(), minimum)
+        if len(self._kept) > 4 * self._keep:
+            self._kept = {name: self._kept[name] for name in self._ranked()}
+
+    def _ranked(self) -> list[bytes]:
+        return sorted(self._kept, key=lambda name: self._kept[name].level)[: self._keep]

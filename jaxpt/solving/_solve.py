@@ -1,217 +1,164 @@
 """`jaxpt.solve`."""
 
-import itertools
 import math
-from typing import Any
+import warnings
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpt._checks import one_of, whole_number
 from jaxpt._keys import key_words
-from jaxpt._types import Key
-from jaxpt.problems._problem import Problem, as_batch, to_energy
+from jaxpt._types import Key, Temperatures
+from jaxpt.problems._problem import Problem, as_batch
 from jaxpt.runs import (
     METHODS,
     Loop,
-    Options,
-    Plan,
     Simulation,
-    adapt,
     labelled,
     ladder_for,
-    make_plan,
-    measurements,
-    runs_to_fill,
     start_and_goal,
     target_energies,
 )
 from jaxpt.schedules._static import STATIC, geometric
-from jaxpt.solving import _auto
-from jaxpt.solving._incumbent import Incumbent
+from jaxpt.solving import _steering
+from jaxpt.solving._reduction import Reduction
+from jaxpt.solving._report import report
+from jaxpt.solving._search import Search
+from jaxpt.solving._settings import RUNGS, first_options
+from jaxpt.solving._stopping import Agreement, Target
 
 SCHEDULES = ("auto", *STATIC, *METHODS)
 _DEFAULT_SECONDS = 10.0
-_TUNING_SHARE = 0.3
-_ENUMERATED_SITES = 10
-# After a stage of at most this many sweeps, so many replicas are offered for merging.
-_STAGE, _CANDIDATES = 128, 4
+# Finding the temperatures takes about this long.
+_REAL_SEARCH = 100
+
+
+class ShortSearchWarning(UserWarning):
+    """A limit ended the search before it had really begun."""
 
 
 def solve(
     key: Key,
     problem: Problem,
     time_limit: float | None = None,
-    target: Any = None,
+    target: ArrayLike | None = None,
     schedule: str = "auto",
     *,
     sweeps: int | None = None,
-    temperatures: Any = None,
+    keep: int | None = None,
+    temperatures: Temperatures | xr.Dataset | None = None,
     rungs: int | None = None,
     runs: int | None = None,
     cluster_every: int | str | None = "auto",
-    initial_state: Any = None,
+    initial_state: ArrayLike | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Look for the best state, choosing whatever is not given. Nothing proves it optimal.
+    """Look for the best state, choosing whatever is not given.
 
-    Ctrl-C returns the best state so far, with the attribute `interrupted` set to 1.
+    With no limit and no target, it stops once independent runs agree, or after 10 s. Ctrl-C
+    returns the best state so far. The attribute `stop_reason` is "target", "time", "sweeps",
+    "interrupt", "agreement", or "proof", the only one that shows a state to be optimal.
 
     Args:
         key: A JAX key.
         problem: One instance, or a batch.
-        time_limit: Seconds, compilation included. The default is 10, unless `sweeps` is given.
+        time_limit: Seconds, compilation included. They are used in full, short of a proof.
         target: Stop at this objective, in the problem's own terms; or one for each instance.
-        schedule: "auto", "geometric", "inverse_linear", or a method of `jaxpt.tune`, which
-            then gets up to 30% of the time.
-        sweeps: Stop after so many. This makes the result the same on any number of cores.
-        temperatures: A ladder to use, or to tune from. The default follows from a pilot.
-        rungs, runs: The defaults follow from the size of the problem and of the machine.
+        schedule: "auto"; or "geometric", "inverse_linear" or a method of `jaxpt.tune` for plain
+            parallel tempering. A method gets up to 30% of the time.
+        sweeps: Do so many. Without a time limit, the result is the same on any number of cores.
+        keep: Also return so many of the best distinct states seen, as `top_state(rank, site)`
+            and `top_objective(rank)`.
+        temperatures: A ladder to use, or to tune from. The default is measured during the run.
+        rungs, runs: The defaults are 16, and as few as fill the machine.
         cluster_every, initial_state, progress: As in `jaxpt.sample`.
 
     Returns:
         A dataset with `best_objective`, `best_energy`, `best_state(site)` and `best_sweep`, each
-        run's own `run_best_objective` and `run_best_state`, the ladder and its diagnostics.
+        run's own `run_best_objective` and `run_best_state`, the best value over time as
+        `trace_objective`, and the last ladder with its diagnostics.
     """
     key_words(key)
     one_of("schedule", schedule, SCHEDULES)
     until = math.inf if sweeps is None else whole_number("sweeps", sweeps)
-    time_limit = _DEFAULT_SECONDS if time_limit is None and sweeps is None else time_limit
-    with Loop(None if sweeps is None else int(until), time_limit, progress) as loop:
-        batch = as_batch(problem)
-        goal = target_energies(batch, target)
-        if goal is None and sweeps is None:
-            goal = _obvious_minima(batch)
-        spread = STATIC.get(schedule, geometric)
-
-        def ladder_between(ranges: list[tuple[float, float]], rungs: int) -> np.ndarray:
-            ladders = np.array([spread(*ends, rungs) for ends in ranges])
-            return ladders if problem.instances else ladders[0]
-
+    count = 1 if keep is None else whole_number("keep", keep)
+    if temperatures is not None and (rungs is not None or schedule in STATIC):
+        raise ValueError("temperatures fixes the ladder, so it takes no rungs or static schedule")
+    is_unlimited = time_limit is None and sweeps is None
+    repeatable = time_limit is None and sweeps is not None
+    is_steered = schedule == "auto" and temperatures is None
+    seconds = _DEFAULT_SECONDS if is_unlimited else time_limit
+    with Loop(None if sweeps is None else int(until), seconds, progress) as loop:
+        goal = target_energies(as_batch(problem), target)
         if temperatures is None:
-            rungs = _auto.choose_rungs(batch) if rungs is None else whole_number("rungs", rungs, 2)
-            ladder = ladder_between(list(map(_auto.first_range, batch)), rungs)
-        elif rungs is not None or schedule in STATIC:
-            raise ValueError(
-                "temperatures fixes the ladder, so it takes no rungs or static schedule"
-            )
+            ladder = geometric(1, 2, RUNGS if rungs is None else whole_number("rungs", rungs, 2))
+            ladder = np.tile(ladder, (problem.instances, 1)) if problem.instances else ladder
         else:
             ladder = ladder_for(problem, temperatures)
-        options = _options(batch, ladder.shape[-1], runs, cluster_every, sweeps is None)
-        simulation = Simulation(
-            key, problem, ladder, options, initial_state=initial_state, target=goal
+        # Presolving would hide all but the best of some states, and blur the given moves.
+        reduction = Reduction(problem, count, presolves=is_steered and count == 1 and runs is None)
+        is_proved = reduction.lowest is not None and sweeps is None and temperatures is None
+        options = first_options(
+            as_batch(reduction.problem),
+            ladder.shape[-1],
+            runs,
+            cluster_every,
+            repeatable=repeatable,
+            may_agree=is_unlimited and goal is None,
+            is_steered=is_steered,
         )
-        search = _Search(simulation, loop)
-        search.run(min(until, _auto.PILOT_SWEEPS))
-        if temperatures is None and not search.is_over(until):
-            simulation.set_ladder(ladder_between(search.refined_ranges(), ladder.shape[-1]))
-        if schedule in METHODS and not search.is_over(until - 1):  # an iteration needs two sweeps
-            adapt(
-                simulation,
-                loop,
-                _plan(schedule, simulation, loop, until),
-                finished=search.is_reached,
-            )
-        search.run(until)
-        attrs = {"schedule": schedule, **start_and_goal(target, initial_state), **loop.attrs()}
-        return labelled(simulation, search.variables(), attrs)
+        start = reduction.restrict(initial_state, options.runs, ladder.shape[-1])
+        simulation = Simulation(key, reduction.problem, ladder, options, initial_state=start)
+        early_reason, is_done = _early_stop(reduction, goal, is_unlimited)
+        search = Search(simulation, loop, until, count, is_done)
+        if reduction.lowest is not None:
+            search.learn(reduction.lowest, for_runs=is_proved)
+        if is_proved:
+            _steering.spread_widely(search)
+        else:
+            _search(search, schedule, finds_band=temperatures is None)
+
+        reason = "proof" if is_proved else _stop_reason(search, early_reason)
+        variables, attrs = report(search, reduction, keep is not None, timed=not repeatable)
+        attrs |= {"schedule": schedule, "stop_reason": reason, "key": np.asarray(key_words(key))}
+        attrs |= start_and_goal(target, initial_state) | loop.attrs()
+        result = labelled(search.simulation, variables, attrs, problem)
+    if reason in ("time", "sweeps") and search.position < _REAL_SEARCH and reduction.lowest is None:
+        warnings.warn(
+            f"the limit ended the search after {search.position} sweeps and "
+            f"{attrs['compile_seconds']:.1f} s of compiling, so its best state may be far from "
+            "optimal; allow more time or sweeps",
+            ShortSearchWarning,
+            stacklevel=2,
+        )
+    return result
 
 
-def _options(batch: Problem, rungs: int, runs: Any, cluster_every: Any, is_timed: bool) -> Options:
-    if cluster_every == "auto":
-        can_pair = runs is None or whole_number("runs", runs) % 2 == 0
-        cluster_every = _auto.choose_clusters(batch) if can_pair else None
-    if runs is None:
-        runs = runs_to_fill(batch, rungs, cluster_every, repeatable=not is_timed)
-    return Options(runs, cluster_every=cluster_every)
+def _search(search: Search, schedule: str, finds_band: bool) -> None:
+    if finds_band:
+        band = _steering.find_band(search, STATIC.get(schedule, geometric))
+        if schedule == "auto":
+            _steering.steer(search, band)
+    if schedule in METHODS:
+        search.advance(0 if finds_band else 1)  # tuning is planned from the pace
+        _steering.tune(search, schedule)
+    search.advance(math.inf)
+    search.finish()
 
 
-def _obvious_minima(batch: Problem) -> np.ndarray | None:
-    """A tiny or uncoupled problem need not use up the time limit."""
-    if not batch.couplings.any():
-        return batch.energy(np.where(batch.fields > 0, 1, -1))
-    if batch.sites > _ENUMERATED_SITES:
-        return None
-    return batch.energy(np.array([list(itertools.product((-1, 1), repeat=batch.sites))])).min(1)
+def _early_stop(
+    reduction: Reduction, goal: np.ndarray | None, is_unlimited: bool
+) -> tuple[str, Callable[[Search], bool]]:
+    if goal is not None:
+        return "target", Target(reduction, goal)
+    return "agreement", Agreement() if is_unlimited else lambda search: False
 
 
-def _plan(method: str, simulation: Simulation, loop: Loop, until: float) -> Plan:
-    """Shrink the method's defaults to its share of the budget."""
-    left = until - simulation.position
-    if math.isinf(left):
-        left = loop.remaining * simulation.position / simulation.seconds
-    full = make_plan(method)
-    share = min(1.0, _TUNING_SHARE * left / (full.iterations * full.sweeps))
-    sweeps = max(min(20, int(left)), int(share * full.sweeps), 2)
-    return make_plan(
-        method, max(1, min(full.iterations, int(_TUNING_SHARE * left) // sweeps)), sweeps
-    )
-
-
-class _Search:
-    """Runs a simulation in stages, and between them improves each instance's best state."""
-
-    def __init__(self, simulation: Simulation, loop: Loop) -> None:
-        self._simulation, self._loop = simulation, loop
-        self._incumbents = list(map(Incumbent, simulation.batch, simulation.scaled.unit))
-        self._merges = any(one.merges for one in self._incumbents)
-        self._stages = 0
-        self._minima: list[np.ndarray] = []
-
-    def is_reached(self) -> bool:
-        simulation = self._simulation
-        if simulation.target is None:
-            return False
-        energies = np.array([incumbent.energy for incumbent in self._incumbents])
-        by_merging = energies <= simulation.target + simulation.tolerance
-        return bool((by_merging | simulation.reached_target()).all())
-
-    def is_over(self, until: float) -> bool:
-        simulation = self._simulation
-        return self._loop.stopped or simulation.position >= until or self.is_reached()
-
-    def run(self, until: float) -> None:
-        simulation = self._simulation
-        while not self.is_over(until):
-            longest = _STAGE if self._merges else 16 * _STAGE
-            stage = min(max(32, 1 << simulation.position.bit_length() >> 2), longest)
-            end = min(until, simulation.position - simulation.position % stage + stage)
-            self._loop.run(simulation, end, finished=self.is_reached)
-            self._offer_cold_replicas()
-
-    def refined_ranges(self) -> list[tuple[float, float]]:
-        return [
-            _auto.refined_range(one.problem, one.flip_costs(minima))
-            for one, minima in zip(self._incumbents, self._minima, strict=True)
-        ]
-
-    def variables(self) -> dict[str, Any]:
-        simulation, batch = self._simulation, self._simulation.batch
-        sweeps, states = simulation.best()
-        by_run = np.array(list(map(Incumbent.offer, self._incumbents, states, sweeps)))
-        best = np.array([incumbent.state for incumbent in self._incumbents])
-        objective = batch.objective(best)
-        return {
-            "best_objective": ((), objective),
-            "best_energy": ((), to_energy(batch, objective)),
-            "best_state": (("site",), best),
-            "best_sweep": ((), [incumbent.sweep for incumbent in self._incumbents]),
-            "run_best_objective": (("run",), batch.objective(by_run)),
-            "run_best_state": (("run", "site"), by_run),
-            **measurements(simulation),
-        }
-
-    def _offer_cold_replicas(self) -> None:
-        simulation = self._simulation
-        if self._minima and self.is_over(math.inf):
-            return
-        # Merging needs variety, so successive stages draw on different rungs and runs.
-        rung = self._stages % -(-simulation.shape[2] // 2) if self._merges else 0
-        spins = simulation.spins_on(rung)
-        count = _CANDIDATES if self._merges or not self._minima else 1
-        chosen = np.roll(np.arange(spins.shape[1]), self._stages * count)[:count]
-        self._stages += 1
-        self._minima = [
-            incumbent.offer(states[chosen], [simulation.position] * len(chosen))
-            for incumbent, states in zip(self._incumbents, spins, strict=True)
-        ]
+def _stop_reason(search: Search, early_reason: str) -> str:
+    if search.loop.interrupted:
+        return "interrupt"
+    if search.is_done:
+        return early_reason
+    return "sweeps" if search.position >= search.sweeps else "time"

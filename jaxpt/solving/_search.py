@@ -1,0 +1,166 @@
+"""Running a simulation in stages, and taking what it has found after each."""
+
+import collections
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpt._keys import derive, generator
+from jaxpt._types import PerInstance
+from jaxpt.runs import Loop, Options, Simulation
+from jaxpt.solving._incumbent import Incumbent
+
+_SHORTEST_STAGE, _LONGEST_STAGE = 16, 2048
+# Replicas merge in groups of this size. Larger ones leave a problem too hard for descent.
+_GROUP = 3
+_MERGE_EVERY = 32  # sweeps, at first
+
+
+class Improvement(NamedTuple):
+    sweep: int
+    seconds: float
+    level: PerInstance
+
+
+class Search:
+    """A simulation, which may be replaced on the way, and the best states of each instance."""
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        loop: Loop,
+        sweeps: float,
+        keep: int,
+        is_done: Callable[["Search"], bool],
+    ) -> None:
+        self.simulation, self.loop, self.sweeps = simulation, loop, sweeps
+        self._is_done, self._keep, self.is_done = is_done, keep, False
+        runs = simulation.options.runs
+        pairs = zip(simulation.batch, simulation.scaled.unit, strict=True)
+        self.incumbents = [Incumbent(problem, unit, runs, keep) for problem, unit in pairs]
+        self.merges = any(incumbent.merges for incumbent in self.incumbents)
+        self.improvements: list[Improvement] = []
+        self.best_sweep = np.zeros(len(self.incumbents), np.int64)
+        self.earlier = {"sweeps": 0, "total_sweeps": 0, "seconds": 0.0, "compile_seconds": 0.0}
+        self._levels = np.full(len(self.incumbents), np.inf)
+        self._taken = np.full(simulation.shape[:2], -1)
+        self._waiting: collections.deque[PerInstance] = collections.deque()
+        self._queued = 0
+
+    @property
+    def position(self) -> int:
+        return int(self.earlier["sweeps"]) + self.simulation.position
+
+    @property
+    def is_over(self) -> bool:
+        return self.is_done or self.loop.stopped or self.position >= self.sweeps
+
+    def sweeps_left(self) -> float:
+        """Return how many sweeps the limits allow, at the pace so far."""
+        simulation = self.simulation
+        in_time = self.loop.remaining * simulation.position / max(simulation.seconds, 1e-9)
+        return min(self.sweeps - self.position, math.inf if math.isnan(in_time) else in_time)
+
+    def advance(self, sweeps: float, merges_replicas: bool = True) -> None:
+        """Do so many sweeps, unless the search ends first."""
+        until = min(self.position + sweeps, self.sweeps)
+        while self.position < until and not self.is_over:
+            stage = min(max(self.position // 4, _SHORTEST_STAGE), _LONGEST_STAGE)
+            if self._keep > 1:  # only the states at the ends of stages are seen
+                stage = -(-stage // 16)
+            if self.merges and merges_replicas:
+                stage = min(stage, max(_MERGE_EVERY, self.position // 64))
+                if self._waiting:
+                    stage = 1  # replicas that have been cooled are worth more than sweeps
+                else:
+                    self.queue_for_merging(1, -(-self.simulation.shape[2] // 2))
+            self._run_stage(int(min(stage, until - self.position)))
+
+    def queue_for_merging(self, groups: int, rungs: int) -> None:
+        """Set aside groups of replicas from the coldest `rungs`, each from other places."""
+        runs = self.simulation.shape[1]
+        count = _GROUP * max(1, min(groups, runs * rungs // _GROUP))
+        rung, run = np.divmod((self._queued + np.arange(count)) % (runs * rungs), runs)
+        spins = {one: self.simulation.spins_on(one) for one in set(rung.tolist())}
+        states = np.stack([spins[one][:, r] for one, r in zip(rung, run, strict=True)], axis=1)
+        self._waiting.extend(np.split(states, count // _GROUP, axis=1))
+        self._queued += count
+
+    def collect(self, every_run: bool = False) -> None:
+        """Descend the runs' new best states, and see whether the search is done."""
+        simulation = self.simulation
+        sweep, states = simulation.best()
+        lowest = simulation.by_run(simulation.lowest_levels())
+        # A run that is clearly behind another can wait; float32 cannot rank the close ones.
+        leads = lowest <= lowest.min(1, keepdims=True) + 1e-5 * abs(lowest)
+        for i, run in np.argwhere((sweep > self._taken) & (leads | every_run)):
+            self.incumbents[i].offer(states[i, run], run)
+            self._taken[i, run] = sweep[i, run]
+            self._note(i, int(self.earlier["sweeps"]) + sweep[i, run])
+        if self._keep > 1:
+            for incumbent, spins in zip(self.incumbents, simulation.spins(), strict=True):
+                incumbent.notice(spins.reshape(-1, spins.shape[-1]))
+        self.is_done = self._is_done(self)
+
+    def learn(self, lowest: PerInstance, for_runs: bool) -> None:
+        """Take the lowest states (instance, rank, site). Each run may draw one of the optima."""
+        for i, (incumbent, states) in enumerate(zip(self.incumbents, lowest, strict=True)):
+            incumbent.learn(states)
+            self._note(i, 0)
+            if for_runs:
+                energy = self.simulation.batch[i].energy(states)
+                optima = states[energy == energy[0]]
+                drawn = generator(self.simulation.key, "optima", i).choice(
+                    optima, len(incumbent.by_run)
+                )
+                for run, state in enumerate(drawn):
+                    incumbent.offer(state, run)
+
+    def finish(self) -> None:
+        """Take every run's best state, or its coldest if that is as low.
+
+        The first optimum that a run meets is biased by the order of the sweep.
+        """
+        self.collect(every_run=True)
+        for incumbent, coldest in zip(self.incumbents, self.simulation.spins_on(0), strict=True):
+            incumbent.prefer_if_as_low(coldest)
+
+    def change_options(self, options: Options) -> None:
+        """Go on from the same replicas in a new simulation, which may have another kernel."""
+        self.collect(every_run=True)
+        old, attrs = self.simulation, self.simulation.attrs()
+        self.earlier = {name: x + float(attrs[name]) for name, x in self.earlier.items()}
+        key = derive(old.key, "kernel", self.position)
+        self.simulation = Simulation(
+            key, old.problem, old.ladder, options, initial_state=old.spins()
+        )
+        self._taken[...] = -1
+
+    def _run_stage(self, sweeps: int) -> None:
+        """Merge one waiting group on the host while the devices sweep."""
+        with ThreadPoolExecutor(1) as host:
+            merged = host.submit(self._merge, self._waiting.popleft()) if self._waiting else None
+            self.loop.run(self.simulation, self.simulation.position + sweeps)
+        if merged:
+            merged.result()
+            for i in range(len(self.incumbents)):
+                self._note(i, self.position)
+        self.collect()
+
+    def _merge(self, group: PerInstance) -> None:
+        for incumbent, states in zip(self.incumbents, group, strict=True):
+            if incumbent.merges:
+                incumbent.merge(states)
+
+    def _note(self, instance: int, sweep: int) -> None:
+        if self.incumbents[instance].best.level < self._levels[instance]:
+            self._levels[instance] = self.incumbents[instance].best.level
+            self.best_sweep[instance] = max(self.best_sweep[instance], sweep)
+            if self.improvements and self.improvements[-1].sweep == self.position:
+                self.improvements.pop()
+            self.improvements.append(
+                Improvement(self.position, self.loop.elapsed, self._levels.copy())
+            )

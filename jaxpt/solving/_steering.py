@@ -1,0 +1,144 @@
+"""How a search sets its temperatures as it goes.
+
+It tempers in epochs, each four times as long as the last, and between them measures again the
+band in which its best states melt. If no replica crosses that band by itself, as in a large
+glass, it goes over to cooling them all through it, again and again.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpt.runs import Band, adapt, make_plan, set_ladders
+from jaxpt.schedules import geometric
+from jaxpt.solving._search import Search
+
+Spacing = Callable[[float, float, int], np.ndarray]
+
+_FIRST_EPOCH, _FIRST_COOLING, _GROWTH = 128, 512, 4
+_LONGEST_PROBE = 256
+_TUNING_SHARE = 0.3
+# A new kernel has to be compiled, which only a search of so many attempted flips repays.
+_FLIPS_BEFORE_A_CHANGE = 3e7
+# Tempering gets up to this many sweeps to show a round trip, but fewer if it seldom swaps.
+_LONGEST_TRIAL, _SELDOM = 8192, 0.2
+_COOLING_STEPS, _COOLING_WIDTH = 40, 1.1
+# The last cooling leaves the rest of the budget for merging what it has found.
+_COOLING_SHARE = 0.9
+
+
+def find_band(search: Search, spacing: Spacing) -> Band:
+    band = Band(search.simulation.scaled)
+    band.explore(search.simulation, search.loop, search.sweeps)
+    _spread(search, band, spacing)
+    search.collect()
+    return band
+
+
+def spread_widely(search: Search) -> None:
+    _spread(search, Band(search.simulation.scaled))
+
+
+def tune(search: Search, method: str) -> None:
+    """Adapt the ladder, with the method's defaults shrunk to its share of the budget."""
+    full, left = make_plan(method), search.sweeps_left()
+    if search.is_over or left < 2:
+        return
+    share = min(1.0, _TUNING_SHARE * left / (full.iterations * full.sweeps))
+    sweeps = max(min(20, int(left)), int(share * full.sweeps), 2)
+    iterations = max(1, min(full.iterations, int(_TUNING_SHARE * left) // sweeps))
+
+    def is_done() -> bool:
+        search.collect()
+        return search.is_done
+
+    adapt(search.simulation, search.loop, make_plan(method, iterations, sweeps), is_done)
+
+
+def steer(search: Search, band: Band) -> None:
+    """Search until it is over."""
+    length, first = _FIRST_EPOCH, search.simulation
+    search.advance(length)
+    while not search.is_over:
+        is_stuck = _is_stuck(search, length)
+        length *= _GROWTH
+        _choose_kernel(search)
+        # The band stays as the first kernel showed it, since a sweep of another means more.
+        if search.simulation is first:
+            _measure_again(search, band, min(length // 16, _LONGEST_PROBE))
+        if is_stuck:
+            _cool_repeatedly(search, band)
+        if not (is_stuck and search.is_over):
+            _spread(search, band)
+        search.advance(math.inf if is_stuck else length)
+
+
+def _is_stuck(search: Search, length: int) -> bool:
+    """Whether an epoch of this length shows that replicas will not cross the ladder in time."""
+    statistics = search.simulation.statistics()
+    if statistics.arrived[:, 0].mean() >= 1:
+        return False
+    seldom_swap = statistics.accepted.sum() < _SELDOM * statistics.attempted.sum()
+    return length >= min(search.sweeps_left() * (0.01 if seldom_swap else 0.25), _LONGEST_TRIAL)
+
+
+def _cool_repeatedly(search: Search, band: Band) -> None:
+    """Many quick coolings suit merging. Otherwise each is slower than the last."""
+    length = _FIRST_COOLING
+    while not search.is_over and search.sweeps_left() > 2 * length:
+        _cool(search, band, length)
+        if not _merging_leads(search):
+            length *= _GROWTH
+    if not search.is_over:
+        _cool(search, band, math.inf)
+
+
+def _merging_leads(search: Search) -> bool:
+    """Whether the best state is further below every run's own than those are apart."""
+    own = search.simulation.by_run(search.simulation.lowest_levels())
+    best = np.array([incumbent.best.level for incumbent in search.incumbents])
+    return search.merges and np.mean(own.min(1) - best > 2 * own.std(1)) >= 0.5
+
+
+def _spread(search: Search, band: Band, spacing: Spacing = geometric) -> None:
+    rungs = search.simulation.shape[2]
+    set_ladders(search.simulation, np.array([spacing(cold, hot, rungs) for cold, hot in band.ends]))
+
+
+def _measure_again(search: Search, band: Band, sweeps: int) -> None:
+    simulation = search.simulation
+    spins = simulation.spins()
+    # A measurement that took most of what is left could not repay itself.
+    band.measure(simulation, search.loop, simulation.position + search.sweeps_left() / 4, sweeps)
+    simulation.place(spins)
+
+
+def _choose_kernel(search: Search) -> None:
+    """Tell the kernels how few flips are accepted, and change if another is then cheaper."""
+    simulation = search.simulation
+    statistics, sites = simulation.statistics(), simulation.batch.sites
+    if simulation.options.flip_rate is None and (
+        search.position * statistics.flips.size * sites >= _FLIPS_BEFORE_A_CHANGE
+    ):
+        rate = (statistics.flips / statistics.sweeps).mean() / sites
+        options = dataclasses.replace(simulation.options, flip_rate=rate)
+        if simulation.prefers_another_kernel(options):
+            search.change_options(options)
+
+
+def _cool(search: Search, band: Band, sweeps: float) -> None:
+    """Move a narrow ladder from the band's hot end to below its cold one."""
+    simulation, end = search.simulation, search.position + sweeps
+    rungs, (cold, hot) = simulation.shape[2], band.ends.T
+    spare = (1 - _COOLING_SHARE) * search.sweeps_left() * search.merges
+    steps = [*np.geomspace(hot, cold, _COOLING_STEPS - 1), cold / 2]
+    for step, temperature in enumerate(steps):
+        set_ladders(simulation, temperature[:, None] * geometric(1, _COOLING_WIDTH, rungs))
+        left = min(end - search.position, search.sweeps_left() - spare)
+        search.advance(max(left // (len(steps) - step), 1), merges_replicas=False)
+        if search.is_over:
+            return
+    if search.merges:
+        search.queue_for_merging(_COOLING_STEPS, rungs)

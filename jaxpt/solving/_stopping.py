@@ -1,0 +1,62 @@
+"""When a search may end before its limits."""
+
+import numpy as np
+
+from jaxpt._types import PerInstance
+from jaxpt.problems._problem import own_terms
+from jaxpt.problems._scale import energy_tolerance
+from jaxpt.solving._incumbent import is_as_low
+from jaxpt.solving._reduction import Reduction
+from jaxpt.solving._search import Search
+
+# With no limit, small problems get so many runs, of which this share must agree.
+AGREEING_RUNS, _MAJORITY = 8, 0.75
+_FEWEST_SWEEPS = 200
+_EPSILON = np.finfo(float).eps
+
+
+class Target:
+    """Whether every instance has reached its target energy, by the user's own coefficients."""
+
+    def __init__(self, reduction: Reduction, energy: PerInstance) -> None:
+        self._reduction, batch = reduction, reduction.whole
+        # A target counts as reached within what float64 rounds it and the objective by.
+        size = sum(abs(part).reshape(len(energy), -1).sum(1) for part in own_terms(batch))
+        rounding = _EPSILON * (size / 4 + 32 * abs(energy))
+        self._highest = energy + np.minimum(rounding, list(map(energy_tolerance, batch)))
+        self._judged: tuple[list[float], bool] = [], False
+
+    def __call__(self, search: Search) -> bool:
+        levels = [incumbent.best.level for incumbent in search.incumbents]
+        if levels != self._judged[0]:
+            states = self._reduction.expand(np.array([one.best.state for one in search.incumbents]))
+            self._judged = (
+                levels,
+                bool((self._reduction.whole.energy(states) <= self._highest).all()),
+            )
+        return self._judged[1]
+
+
+class Agreement:
+    """Whether most runs have each found the best value, and it has then stood for a while.
+
+    The fewer runs there are to agree, the longer it must stand.
+    """
+
+    def __init__(self) -> None:
+        self._since: dict[tuple[int, float], int] = {}
+
+    def __call__(self, search: Search) -> bool:
+        # Two runs that exchange clusters are one witness.
+        paired = 1 + search.simulation.options.pairs_runs
+        verdicts = []
+        for i, incumbent in enumerate(search.incumbents):
+            best = incumbent.best.level
+            levels = np.array([minimum.level for minimum in incumbent.by_run])
+            agree = is_as_low(levels, best).reshape(-1, paired).any(1)
+            if agree.mean() < _MAJORITY:
+                verdicts.append(False)
+                continue
+            since = self._since.setdefault((i, best), max(search.position, _FEWEST_SWEEPS))
+            verdicts.append(search.position >= since * (1 + (AGREEING_RUNS / agree.sum()) ** 2))
+        return all(verdicts)
