@@ -68,10 +68,11 @@ def steer(search: Search, band: Band) -> None:
         # The band stays as the first kernel showed it, since a sweep of another means more.
         if search.simulation is first:
             _measure_again(search, band, min(length // 16, _LONGEST_PROBE))
+        _spread(search, band)
         if is_stuck:
             _cool_repeatedly(search, band)
-        if not (is_stuck and search.is_over):
-            _spread(search, band)
+            if not search.is_over:
+                _spread(search, band)
         search.advance(math.inf if is_stuck else length)
 
 
@@ -119,9 +120,9 @@ def _choose_kernel(search: Search) -> None:
     """Tell the kernels how few flips are accepted, and change if another is then cheaper."""
     simulation = search.simulation
     statistics, sites = simulation.statistics(), simulation.batch.sites
-    if simulation.options.flip_rate is None and (
-        search.position * statistics.flips.size * sites >= _FLIPS_BEFORE_A_CHANGE
-    ):
+    has_run_long = search.position * statistics.flips.size * sites >= _FLIPS_BEFORE_A_CHANGE
+    # A limit in sweeps would mean far more work under another kernel.
+    if has_run_long and simulation.options.flip_rate is None and math.isinf(search.sweeps):
         rate = (statistics.flips / statistics.sweeps).mean() / sites
         options = dataclasses.replace(simulation.options, flip_rate=rate)
         if simulation.prefers_another_kernel(options):

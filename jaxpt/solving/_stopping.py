@@ -54,7 +54,7 @@ class Agreement:
             best = incumbent.best.level
             levels = np.array([minimum.level for minimum in incumbent.by_run])
             agree = is_as_low(levels, best).reshape(-1, paired).any(1)
-            if agree.mean() < _MAJORITY:
+            if agree.mean() < _MAJORITY or agree.sum() < 2:
                 verdicts.append(False)
                 continue
             since = self._since.setdefault((i, best), max(search.position, _FEWEST_SWEEPS))
