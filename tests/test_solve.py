@@ -163,15 +163,15 @@ def test_the_rejection_free_kernel_finds_a_planted_state(key, monkeypatch, is_wh
 
 def test_a_search_changes_its_kernel_when_few_flips_are_accepted(key, monkeypatch):
     rng = np.random.default_rng(0)
-    edges = np.triu(rng.random((150, 150)) < 0.2, 1)
-    edges[:40, :40] = False  # a planted independent set, far larger than any other
+    edges = np.triu(rng.random((250, 250)) < 0.3, 1)
+    edges[:60, :60] = False  # a planted independent set, far larger than any other
     monkeypatch.setattr(_steering, "_FLIPS_BEFORE_A_CHANGE", 0)
     monkeypatch.setattr("jaxpt.solving._stopping.Agreement.__call__", lambda _, s: s.position > 300)
     monkeypatch.setattr("jaxpt.solving._solve._DEFAULT_SECONDS", 1e3)
-    best = jaxpt.solve(key, jaxpt.qubo(2 * edges - np.eye(150)))
-    assert (best.attrs["kernel_used"], best.best_objective) == ("rejection_free", -40)
+    best = jaxpt.solve(key, jaxpt.qubo(2 * edges - np.eye(250)))
+    assert (best.attrs["kernel_used"], best.best_objective) == ("rejection_free", -60)
     assert best.attrs["sweeps"] > 300
-    assert best.mean_energy.min() == pytest.approx(-40, abs=0.01)
+    assert best.mean_energy.min() == pytest.approx(-60, abs=0.01)
 
 
 def test_cooling_and_merging_reach_a_planted_state_whatever_the_cores(key, monkeypatch):
