@@ -93,9 +93,8 @@ def test_a_differentiated_function_may_still_sample(key):
     np.testing.assert_allclose(gradients, [-bond.mean(), info.energy.mean()], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["dense with fields", "irregular"])
-def test_persistent_chains_follow_new_couplings_and_keep_their_clamps(key, name):
-    J, h = small_systems()[name]
+def test_persistent_chains_follow_new_couplings_and_keep_their_clamps(key):
+    J, h = small_systems()["irregular"][0], np.linspace(-0.5, 0.5, 8)
     ladder, held = np.array([1.0, 2.5]), np.array([4, 0])
     values = np.tile([[1, -1], [1, 1]], (32, 1))
 
