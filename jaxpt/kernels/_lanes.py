@@ -92,19 +92,22 @@ class SpinKernel(Kernel):
         table = table % (len(self.tables.slot) + 1)
         table = table.transpose(1, 2, 0).reshape(-1, _TERMS_PER_STEP, factors, groups)
 
-        def add(step: jax.Array, counts: jax.Array) -> jax.Array:
+        def count(step: jax.Array) -> jax.Array:
             def product(k: int) -> jax.Array:
                 by_site, sites = signs.reshape(-1, self.lanes), jnp.asarray(table, jnp.uint32)
                 each = (rows(by_site, entry(sites, step, k, i)) for i in range(factors))
                 return functools.reduce(jnp.bitwise_xor, each)
 
             products = [functools.partial(product, k) for k in range(_TERMS_PER_STEP)]
-            found = self.count_signs(products, paired)
+            return self.count_signs(products, paired)
+
+        def add(step: jax.Array, counts: jax.Array) -> jax.Array:
+            found = count(step)
             return stage(lambda: counts + found)
 
-        ways = max(self.chains_per_lane // (1 + paired), 1)
-        counts = loop(0, len(table), add, jnp.zeros((ways, groups * self.lanes), jnp.int32))
-        return self.counts_by_replica(counts.reshape(ways, groups, self.lanes), paired)
+        zeros = jnp.zeros(jax.eval_shape(count, np.int32(0)).shape, jnp.int32)
+        counts = loop(0, len(table), add, zeros).reshape(-1, groups, self.lanes)
+        return self.counts_by_replica(counts, paired)
 
     def signs(self, storage: Storage) -> jax.Array:
         """Return (site, lane), with a bit set for each negative spin."""
