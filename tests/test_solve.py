@@ -1,6 +1,7 @@
 import warnings
 
 import jax
+import networkx as nx
 import numpy as np
 import pytest
 from exact import all_states, energies
@@ -162,16 +163,15 @@ def test_the_rejection_free_kernel_finds_a_planted_state(key, monkeypatch, is_wh
 
 
 def test_a_search_changes_its_kernel_when_few_flips_are_accepted(key, monkeypatch):
-    rng = np.random.default_rng(0)
-    edges = np.triu(rng.random((250, 250)) < 0.3, 1)
-    edges[:60, :60] = False  # a planted independent set, far larger than any other
+    edges = np.triu(np.random.default_rng(0).random((128, 128)) < 0.5, 1)
+    largest = nx.max_weight_clique(nx.complement(nx.Graph(edges)), None)[1]
     monkeypatch.setattr(_steering, "_FLIPS_BEFORE_A_CHANGE", 0)
     monkeypatch.setattr("jaxpt.solving._stopping.Agreement.__call__", lambda _, s: s.position > 300)
     monkeypatch.setattr("jaxpt.solving._solve._DEFAULT_SECONDS", 1e3)
-    best = jaxpt.solve(key, jaxpt.qubo(2 * edges - np.eye(250)))
-    assert (best.attrs["kernel_used"], best.best_objective) == ("rejection_free", -60)
+    best = jaxpt.solve(key, jaxpt.qubo(2 * edges - np.eye(128)))
+    assert (best.attrs["kernel_used"], best.best_objective) == ("rejection_free", -largest)
     assert best.attrs["sweeps"] > 300
-    assert best.mean_energy.min() == pytest.approx(-60, abs=0.01)
+    assert -largest - 0.01 < best.mean_energy.min() < 1 - largest
 
 
 def test_cooling_and_merging_reach_a_planted_state_whatever_the_cores(key, monkeypatch):

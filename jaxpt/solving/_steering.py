@@ -123,7 +123,8 @@ def _choose_kernel(search: Search) -> None:
     has_run_long = search.position * statistics.flips.size * sites >= _FLIPS_BEFORE_A_CHANGE
     # A limit in sweeps would mean far more work under another kernel.
     if has_run_long and simulation.options.flip_rate is None and math.isinf(search.sweeps):
-        rate = float(np.median(statistics.flips / statistics.sweeps)) / sites
+        # Low states are found on the colder rungs, so the middle one of those speaks.
+        rate = float(np.quantile(statistics.flips / statistics.sweeps, 0.25)) / sites
         options = dataclasses.replace(simulation.options, flip_rate=rate)
         if simulation.prefers_another_kernel(options):
             search.change_options(options)
