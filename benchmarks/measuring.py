@@ -1,7 +1,8 @@
 """What measuring every tenth sweep costs: python benchmarks/measuring.py
 
 Times are the process's CPU seconds without compilation, the least of three alternating repeats.
-Neither side shares random bits between instances, so both do the same sweeps.
+Neither side shares random bits between instances, so both do the same sweeps. Measuring also
+returns to the host eight times for each doubling of a run, which the short run shows.
 """
 
 import time
@@ -16,12 +17,14 @@ from jaxpt.problems import lattice, sk
 KEY = jax.random.key(0)
 LADDER = jaxpt.schedules.geometric(1.0, 2.0, 16)
 # The problem, what to measure, the runs and the sweeps.
+SMALL = lattice(KEY, (4, 4, 4), instances=16)
 CASES = {
-    "±J 4³, 64 instances": (lattice(KEY, (4, 4, 4), instances=64), "spin_glass", 2, 10_000),
-    "±J 8³, 32 instances": (lattice(KEY, (8, 8, 8), instances=32), "spin_glass", 2, 5000),
-    "Gaussian 6³, 4 instances": (lattice(KEY, (6, 6, 6), "gaussian", 4), "spin_glass", 2, 10_000),
+    "±J 4³, a short run": (SMALL, "spin_glass", 2, 2000),
+    "±J 4³": (SMALL, "spin_glass", 2, 30_000),
+    "±J 8³": (lattice(KEY, (8, 8, 8), instances=16), "spin_glass", 2, 10_000),
+    "Gaussian 6³": (lattice(KEY, (6, 6, 6), "gaussian"), "spin_glass", 2, 50_000),
     "ferromagnet 32²": (lattice(KEY, (32, 32), "ferromagnet"), "magnet", 32, 5000),
-    "SK 256, 4 instances": (sk(KEY, 256, scale=1 / 16, instances=4), "spin_glass", 2, 5000),
+    "SK 256": (sk(KEY, 256, scale=1 / 16), "spin_glass", 2, 50_000),
 }
 
 
@@ -41,6 +44,7 @@ def compare(name, problem, measure, runs, sweeps):
         "problem": name,
         "measure": measure,
         "kernel": kernel,
+        "sweeps": sweeps,
         "without (s)": f"{plain:.2f}",
         "with (s)": f"{measuring:.2f}",
         "cost": f"{measuring / plain - 1:+.0%}",
