@@ -20,6 +20,7 @@ from jaxpt.analysis._averages import crossings, heat_capacity
 from jaxpt.analysis._health import complaints
 
 __all__ = [
+    "best_over_time",
     "crossing",
     "cumulative_rungs",
     "flip_acceptance",
@@ -36,6 +37,20 @@ __all__ = [
 Datasets = xr.Dataset | Mapping[str, xr.Dataset]
 _METHODS = ("geometric", "inverse_linear", "energy", "feedback", "rejection", "gradient", "band")
 _MARKERS = "osD^vPX"
+
+
+def best_over_time(data: Datasets, ax: Axes | None = None) -> Axes:
+    """Draw the best objective of `solve` against the seconds, or the sweeps if it has none."""
+    curves = list(_each(data))
+    unit = "seconds" if all("trace_seconds" in dataset for _, dataset in curves) else "sweep"
+    ax = _axis(ax, unit, "best objective")
+    for style, dataset in curves:
+        best, when = (
+            _average(_get(dataset, f"trace_{name}", "solve"), "improvement")
+            for name in ("objective", unit)
+        )
+        ax.step(when, best, where="post", **style)
+    return _with_legend(ax)
 
 
 def ladder_history(tuned: xr.Dataset, ax: Axes | None = None) -> Axes:

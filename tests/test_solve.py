@@ -193,3 +193,20 @@ def test_cooling_and_merging_reach_a_planted_state_whatever_the_cores(key, monke
             results.append(jaxpt.solve(key, problem, sweeps=2000, cluster_every=None))
     assert results[0].best_energy == -4 * side**2 / 2
     assert results[0].equals(results[1])
+
+
+def test_the_trace_is_drawn(key):
+    best = jaxpt.solve(key, jaxpt.maxcut(abs(jaxpt.problems.wishart(key, 32).matrix())), sweeps=200)
+    line = jaxpt.plot.best_over_time(best).lines[0]
+    assert line.get_ydata()[-1] == best.best_objective
+    assert (np.diff(line.get_ydata()) > 0).all()
+
+
+def test_the_measured_ladder_brackets_a_transition_in_any_unit(key):
+    J = 1e-6 * jaxpt.problems.lattice(key, (12, 12), "ferromagnet").matrix()
+    run = jaxpt.sample(key, jaxpt.ising(J), sweeps=500, runs=4)
+    ladder = run.temperature.values / (2e-6 / np.arcsinh(1))
+    assert 0.3 < ladder[0] < 1 < ladder[-1] < 3
+    assert run.swap_acceptance.mean("run").min() > 0.2
+    tuned = jaxpt.tune(key, jaxpt.ising(J), method="band", runs=4)
+    np.testing.assert_array_equal(tuned.ladder[0], run.temperature)

@@ -6,6 +6,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 from workers import KEY, TWO_LEVELS
 
 import jaxpt
@@ -68,6 +69,14 @@ def test_a_checkpoint_of_version_1_has_measured_nothing(tmp_path):
     options = {"record": ("energy", "state"), "thin": 10, "checkpoint": path}
     with pytest.raises(ValueError, match="it has measure=None, and this call magnet"):
         jaxpt.sample(KEY, PROBLEM, [1, 2, 4], 60, 2, 5, measure="magnet", **options)
+
+
+def test_a_checkpoint_from_a_labelled_state_in_another_order_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "labelled_start.nc", tmp_path)
+    start = xr.DataArray([1, -1, -1], {"site": ["c", "a", "b"]})
+    problem = jaxpt.ising({("a", "b"): 1.0, ("b", "c"): -2.0})
+    run = jaxpt.sample(KEY, problem, [1, 2], 20, initial_state=start, checkpoint=path)
+    assert run.equals(jaxpt.sample(KEY, problem, [1, 2], 20, initial_state=start))
 
 
 def test_the_study_still_gives_its_time_to_solution():

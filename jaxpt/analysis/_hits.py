@@ -16,8 +16,7 @@ def first_hits(run: xr.Dataset, reference: Any, stacklevel: int = 2) -> xr.Datas
         raise ValueError("tts needs best_energy and best_sweep by run, as sample returns them")
     energy = run["best_energy"].reset_coords(drop=True)
     reference, tolerance = _reference(reference, run["best_energy"]), run["energy_tolerance"]
-    if run.attrs["problem_kind"] == "maxcut":
-        _refuse_cut_weights(reference, run)
+    _refuse_objectives(reference, run)
     lowest = energy.min([dim for dim in energy.dims if dim == "run" or dim not in reference.dims])
     if (beaten := lowest < reference - tolerance).any():
         warnings.warn(
@@ -75,12 +74,15 @@ def _reference(reference: Any, energy: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(np.broadcast_to(values, energy.sizes["instance"]), dims="instance")
 
 
-def _refuse_cut_weights(reference: xr.DataArray, run: xr.Dataset) -> None:
+def _refuse_objectives(reference: xr.DataArray, run: xr.Dataset) -> None:
+    """Where the objective is maximised, it is not the energy."""
+    if "best_objective" not in run or run["best_objective"].equals(run["best_energy"]):
+        return
     energy, cut = run["best_energy"].min("run"), run["best_objective"].max("run")
     if ((reference > energy) & (abs(reference - cut) < abs(reference - energy) / 4)).any():
         raise ValueError(
-            "reference looks like a cut weight, but it must be an energy: the total weight minus "
-            "twice the cut"
+            "reference looks like a cut weight or a maximised objective, but it must be an energy: "
+            "the total weight minus twice the cut, or minus the objective"
         )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._checks import positive_number
+from jaxpt._types import Tree
 from jaxpt.engine import agree, failing_together, is_writer, require_same
 from jaxpt.io._atomic import PathLike, check_writable, claiming, remove_leftovers
 from jaxpt.io._netcdf import load, save
@@ -22,6 +23,7 @@ from jaxpt.runs._dataset import (
     identity,
     labelled,
     run_variables,
+    start_and_goal,
     trace_variables,
 )
 from jaxpt.runs._loop import Loop
@@ -45,7 +47,9 @@ def _named(tree: Any) -> dict[str, Any]:
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike, every: float | None, loop: Loop) -> None:
+    def __init__(
+        self, path: PathLike, every: float | None, loop: Loop, initial_state: Tree
+    ) -> None:
         """Claim `path` until `loop` ends."""
         self._every = None if every is None else positive_number("checkpoint_every", every)
         require_same(checkpoint_every=self._every)
@@ -53,7 +57,7 @@ class Checkpoint:
             self.path = check_writable(path)
             if is_writer():
                 loop.enter_context(claiming(self.path))
-        self._loop = loop
+        self._loop, self._given_start = loop, initial_state
         self._last, self._cost = -math.inf, 0.0
         self._trace_digest: dict[str, Any] = {}
 
@@ -132,6 +136,9 @@ class Checkpoint:
     ) -> None:
         try:
             with load(self.path) as stored:
+                if stored.attrs.get("jaxpt_version") == "0.1.0":
+                    # It took the fingerprint of a labelled state before putting it in order.
+                    attrs = attrs | start_and_goal(None, self._given_start)
                 self._compare(stored, simulation, attrs)
                 self._restore(stored, simulation, traces, until)
         except (ValueError, KeyError) as error:

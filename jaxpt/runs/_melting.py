@@ -12,6 +12,7 @@ from scipy.optimize import isotonic_regression
 
 from jaxpt._keys import derive
 from jaxpt._types import Key, Ladder, PerInstance, PerRun, Temperatures
+from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem, as_batch, batch_size
 from jaxpt.runs._dataset import measurements
 from jaxpt.runs._loop import Loop
@@ -100,9 +101,11 @@ class Band:
 
 
 def given_or_measured(
-    key: Key, problem: Problem, temperatures: Temperatures | xr.Dataset
+    key: Key, problem: Problem | Model, temperatures: Temperatures | xr.Dataset
 ) -> Ladder:
     if isinstance(temperatures, str) and temperatures == "auto":
+        if isinstance(problem, Model):
+            raise ValueError("only a Problem's temperatures can be measured; give a Model a ladder")
         return measured_ladder(key, problem)
     return ladder_for(problem, temperatures)
 

@@ -22,15 +22,16 @@ from jaxpt.runs._dataset import (
 )
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._measuring import Request, split_request
+from jaxpt.runs._melting import given_or_measured
 from jaxpt.runs._model_simulation import simulation_of
-from jaxpt.runs._options import Options, ladder_for, target_energies
+from jaxpt.runs._options import Options, target_energies
 from jaxpt.runs._traces import Traces
 
 
 def sample(
     key: Key,
     problem: Problem | Model,
-    temperatures: Temperatures | xr.Dataset,
+    temperatures: Temperatures | xr.Dataset = "auto",
     sweeps: int = 1000,
     runs: int = 1,
     burn_in: int = 0,
@@ -59,7 +60,8 @@ def sample(
     Args:
         key: A JAX key.
         problem: One instance, a batch, or a `Model`.
-        temperatures: Ascending; (rung,), or (instance, rung) for a ladder per instance.
+        temperatures: Ascending; (rung,), or (instance, rung) for a ladder per instance. "auto"
+            measures the range in which low states freeze and melt.
         sweeps: Measured sweeps. A sweep offers each spin of each replica one flip.
         runs: Independent ladders of replicas for each instance.
         burn_in: Sweeps before measuring starts. The best state is tracked in them too.
@@ -110,8 +112,12 @@ def sample(
     until = options.burn_in + sweeps
     with Loop(until, time_limit, progress, catch_sigterm=checkpoint is not None) as loop:
         batch = problem if isinstance(problem, Model) else as_batch(problem)
-        ladder, goal = ladder_for(problem, temperatures), target_energies(batch, target)
-        store = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, loop)
+        ladder, goal = given_or_measured(key, problem, temperatures), target_energies(batch, target)
+        store = (
+            None
+            if checkpoint is None
+            else Checkpoint(checkpoint, checkpoint_every, loop, initial_state)
+        )
         simulation = simulation_of(problem)(
             key,
             problem,

@@ -14,8 +14,9 @@ from jaxpt.problems._problem import Problem
 from jaxpt.runs._adapt import adapt, make_plan
 from jaxpt.runs._dataset import labelled
 from jaxpt.runs._loop import Loop
+from jaxpt.runs._melting import given_or_measured
 from jaxpt.runs._model_simulation import simulation_of
-from jaxpt.runs._options import Options, instances_of, ladder_for
+from jaxpt.runs._options import Options, instances_of
 
 
 class FlowWarning(UserWarning):
@@ -25,7 +26,7 @@ class FlowWarning(UserWarning):
 def tune(
     key: Key,
     problem: Problem | Model,
-    temperatures: Temperatures | xr.Dataset,
+    temperatures: Temperatures | xr.Dataset = "auto",
     method: str = "feedback",
     *,
     iterations: int | None = None,
@@ -46,7 +47,7 @@ def tune(
     Args:
         key: A JAX key.
         problem: A `Model`, one instance, or a batch, each instance of which gets its own ladder.
-        temperatures: The ladder to start from.
+        temperatures: The ladder to start from, as in `jaxpt.sample`.
         method: "feedback", "energy", "rejection" or "gradient"; or "band", which suits only
             the search for a ground state. See `jaxpt.schedules`.
         iterations: Updates of the ladder. The defaults, in that order, are 5, 500, 10, 10, 4.
@@ -73,7 +74,7 @@ def tune(
         runs, swap=swap, swap_every=swap_every, update=update, cluster_every=cluster_every
     )
     instances = instances_of(problem)
-    ladder = ladder_for(problem, temperatures)
+    ladder = given_or_measured(key, problem, temperatures)
     if pool and ladder.ndim == 2:
         raise ValueError("pool=True tunes one ladder for the batch, so start it from one ladder")
     if not pool and instances is not None:

@@ -34,7 +34,8 @@ _DEFAULTS: dict[str, Any] = {
     "t_min": None,
     "t_max": None,
 }
-_OWN = ("name", "class", "sizes", "files", "format", "references")
+_READING = ("format", "maximize", "both_ways")
+_OWN = ("name", "class", "sizes", "files", "references", *_READING)
 _TUNING = ["iterations", "sweeps", "runs", "restart", "swap", "epsilon", "density"]
 # Generated instances run, and are saved, in batches of this size.
 _BATCH = 32
@@ -126,7 +127,7 @@ def _groups(entry: dict[str, Any], folder: Path) -> list[Group]:
     if ("class" in entry) == ("files" in entry) or ("class" in entry) != ("sizes" in entry):
         raise ValueError("give either class and sizes, or files")
     if "class" in entry:
-        if stray := entry.keys() & {"format", "references"}:
+        if stray := entry.keys() & {"references", *_READING}:
             raise ValueError(f"{stray.pop()} goes with files, not with a class")
         sizes = [whole_number("size", size) for size in _listed("sizes", entry["sizes"])]
         for size in sizes:
@@ -144,12 +145,12 @@ def _groups(entry: dict[str, Any], folder: Path) -> list[Group]:
 
 
 def _read_files(entry: dict[str, Any], folder: Path) -> tuple[tuple[str, Problem], ...]:
-    files = []
+    files, reading = [], {name: entry[name] for name in _READING if name in entry}
     for pattern in _listed("files", entry["files"]):
         names = sorted(glob.glob(str(Path(pattern).expanduser()), root_dir=folder))
         if not names:
             raise ValueError(f"no file in {folder.resolve()} matches {pattern!r}")
-        files += [(n, as_batch(read(folder / n, entry.get("format")))) for n in names]
+        files += [(n, as_batch(read(folder / n, **reading))) for n in names]
     return tuple(files)
 
 
