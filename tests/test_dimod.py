@@ -86,7 +86,7 @@ def test_reads_spread_over_equal_optima(num_sweeps):
 def test_boltzmann_reads_follow_the_distribution(beta_range):
     J, h = small_systems()["dense with fields"]
     bqm = dimod.BQM(-h, -np.triu(J), 0, "SPIN")
-    reads = ParallelTemperingSampler().sample(bqm, beta_range, 1000, 30, seed=1, boltzmann=True)
+    reads = ParallelTemperingSampler().sample(bqm, beta_range, 2000, 30, seed=1, boltzmann=True)
     p = boltzmann(J, h, [1 / (beta_range[1] or 1e-30)])[0][0]
     assert_histogram(reads.record.sample[:, np.argsort(list(reads.variables))], p)
 

@@ -64,7 +64,9 @@ def test_feedback_follows_its_formula(density):
     flow, gap = np.array([1, 0.9, 0.85, 0.5, 0.3, 0.2, 0.1, 0]), np.diff(START)
     eta = np.sqrt(-np.diff(flow) / gap / (gap if density == "derived" else 1))
     mass = np.append(0, np.cumsum(eta * gap))
-    state = schedules.feedback.update(schedules.feedback.init(START), flow, density=density)
+    state = jax.jit(schedules.feedback.update, static_argnames="density")(
+        schedules.feedback.init(START), flow, density=density
+    )
     np.testing.assert_allclose(
         state.temperature, np.interp(np.linspace(0, mass[-1], 8), mass, START), rtol=1e-5
     )
@@ -140,9 +142,9 @@ def test_the_gradient_method_evens_out_a_uniform_problem():
 
 def test_the_band_lies_where_the_flip_acceptance_says():
     ladder = schedules.geometric(1, 10, 41)
-    state = schedules.band.update(schedules.band.init(ladder), 0.1 + 0.1 * np.log(ladder))
+    state = UPDATES["band"](schedules.band.init(ladder), 0.1 + 0.1 * np.log(ladder))
     np.testing.assert_allclose(np.log(state.temperature[np.array([1, 34])]), [0.15, 0.7], rtol=1e-4)
-    again = schedules.band.update(state, 0.1 + 0.1 * np.log(state.temperature))
+    again = UPDATES["band"](state, 0.1 + 0.1 * np.log(state.temperature))
     np.testing.assert_allclose(again.temperature, state.temperature, rtol=1e-4)
 
 

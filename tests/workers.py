@@ -118,6 +118,9 @@ def killed(path):
             checkpointed_run(sweeps, checkpoint=path, checkpoint_every=0.002)
             os._exit(1)
         wait_for_checkpoint(child)
+        # On a busy machine the first chunks are too short to leave the burn-in.
+        while jaxpt.load(path).attrs["sweeps"] == 0:
+            wait_for_checkpoint(child)
         # Anywhere in the next cycle, however long a busy machine takes over one.
         time.sleep(rng.uniform(0, wait_for_checkpoint(child)))
         os.kill(child, signal.SIGKILL)

@@ -31,6 +31,7 @@ _HEATED = 0.3
 _FORBIDDEN = 20
 # A probe looks this factor beyond the band that it expects.
 _MARGIN = 1.6
+_SURELY_MELTED = 1.25
 
 
 def widest_ends(scaled: Scaled) -> PerInstance:
@@ -126,7 +127,8 @@ def measured_ladder(key: Key, problem: Problem) -> Ladder:
         loop.run(simulation, simulation.position + 128)
     if loop.interrupted:
         raise KeyboardInterrupt
-    cold, hot = band.ends[:, 0].min(), band.ends[:, 1].max()
+    # A search may stop where states begin to be lost; a sample must be sure to lose them.
+    cold, hot = band.ends[:, 0].min(), band.ends[:, 1].max() * _SURELY_MELTED
     # A step of 1 / √C in log T swaps about half of the time.
     spread = np.sqrt(measurements(simulation)["heat_capacity"][1].mean(1).max())
     return geometric(cold, hot, max(int(np.log(hot / cold) * spread) + 2, _FEWEST_RUNGS))
