@@ -6,6 +6,8 @@ one. The share of spins that end up changed rises between the two, whatever the 
 structure of the coefficients. Only in that band do low states turn into other low states.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from scipy.optimize import isotonic_regression
@@ -54,13 +56,26 @@ class Band:
         self.widest = self.ends = widest_ends(scaled)
         self._is_symmetric = scaled.fields is None
 
-    def explore(self, simulation: Simulation, loop: Loop, until: float = np.inf) -> None:
+    def explore(
+        self,
+        simulation: Simulation,
+        loop: Loop,
+        until: float = np.inf,
+        finished: Callable[[], bool] = lambda: False,
+    ) -> None:
         """Find a first low state for each run, and `measure` from it."""
         set_ladders(simulation, _between(self.widest, simulation.shape[2]))
         loop.run(simulation, min(_FIRST_SWEEPS, until))
-        self.measure(simulation, loop, until, _FIRST_SWEEPS)
+        self.measure(simulation, loop, until, _FIRST_SWEEPS, finished)
 
-    def measure(self, simulation: Simulation, loop: Loop, until: float, sweeps: int) -> None:
+    def measure(
+        self,
+        simulation: Simulation,
+        loop: Loop,
+        until: float,
+        sweeps: int,
+        finished: Callable[[], bool] = lambda: False,
+    ) -> None:
         """Melt each run's best state, closing in on the band as needed, before sweep `until`.
 
         This replaces the simulation's replicas and its ladder.
@@ -69,6 +84,8 @@ class Band:
         interior = passes * simulation.shape[2] - 2
         for _ in range(_ZOOMS):
             if simulation.position + passes * (sweeps + _QUENCH_SWEEPS) > until or loop.stopped:
+                return
+            if finished():
                 return
             spans = np.clip(self.ends * [1 / _MARGIN, _MARGIN], *self.widest.T[..., None])
             inner = _between(spans, interior + 2)[:, 1:-1]

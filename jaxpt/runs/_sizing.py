@@ -12,8 +12,6 @@ from jaxpt.problems._problem import Problem
 from jaxpt.runs._options import Options
 from jaxpt.runs._units import Scaled, scale
 
-_PLENTY_OF_RUNS = 64
-
 
 def make_job(
     scaled: Scaled,
@@ -42,8 +40,11 @@ def make_job(
 
 
 def runs_to_fill(batch: Problem, rungs: int, options: Options, repeatable: bool) -> int:
-    """Return the fewest runs that keep this machine busy, or if `repeatable`, two CPU cores."""
-    job = make_job(scale(batch), replace(options, runs=_PLENTY_OF_RUNS), rungs, Devices())
+    """Return the fewest runs that keep this machine busy, or if `repeatable`, two CPU cores.
+
+    They are for the kernel that would be chosen for `options.runs`.
+    """
+    job = make_job(scale(batch), options, rungs, Devices())
     if repeatable:
         job = replace(job, backend=CPU, workers=2)
     per_worker = round_up(choose(job).busy_chains(job), 1 + options.pairs_runs)

@@ -6,7 +6,7 @@ from jaxpt.problems._problem import Problem
 from jaxpt.solving._descent import Landscape, Minimum
 
 # A larger problem still gains from every merge, so a challenger would only double the cost.
-_PATIENCE, _RESTARTS_UP_TO_SITES = 4, 2000
+_PATIENCE, _RESTARTS_UP_TO_SITES = 4, 1000
 
 
 def is_as_low(level: np.ndarray | float, best: float) -> np.ndarray:

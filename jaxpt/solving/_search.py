@@ -14,7 +14,8 @@ from jaxpt.runs import Loop, Options, Simulation
 from jaxpt.solving._incumbent import Incumbent
 
 _SHORTEST_STAGE, _LONGEST_STAGE = 16, 2048
-# Replicas merge in groups of this size. Larger ones leave a problem too hard for descent.
+# Replicas merge in groups of this size and of one fewer, in turn. A larger group offers more
+# domains, but leaves a problem that is harder for descent.
 _GROUP = 3
 _MERGE_EVERY = 32  # sweeps, at first
 
@@ -86,7 +87,10 @@ class Search:
         rung, run = np.divmod((self._queued + np.arange(count)) % (runs * rungs), runs)
         spins = {one: self.simulation.spins_on(one) for one in set(rung.tolist())}
         states = np.stack([spins[one][:, r] for one, r in zip(rung, run, strict=True)], axis=1)
-        self._waiting.extend(np.split(states, count // _GROUP, axis=1))
+        for number, group in enumerate(
+            np.split(states, count // _GROUP, 1), self._queued // _GROUP
+        ):
+            self._waiting.append(group[:, number % 2 :])
         self._queued += count
 
     def collect(self, every_run: bool = False) -> None:
@@ -104,6 +108,11 @@ class Search:
             for incumbent, spins in zip(self.incumbents, simulation.spins(), strict=True):
                 incumbent.notice(spins.reshape(-1, spins.shape[-1]))
         self.is_done = self._is_done(self)
+
+    def has_finished(self) -> bool:
+        """Look at the latest states, for a caller that runs the simulation itself."""
+        self.collect()
+        return self.is_done
 
     def learn(self, lowest: PerInstance, for_runs: bool) -> None:
         """Take the lowest states (instance, rank, site). Each run may draw one of the optima."""

@@ -13,6 +13,8 @@ _CLUSTERS_UP_TO, _CLUSTER_EVERY = 4.5, 8
 # Growing a cluster takes a pass for each step across it, which on large graphs costs too much.
 _CLUSTER_SITES = range(32, 2001)
 _SMALL_SITES = 512
+# Some kernels take many runs for the price of a few, but on larger graphs sweeps are too scarce.
+_MANY_RUNS, _MANY_RUNS_UP_TO_SITES = 64, 2**14
 # With more pairs, even measuring the flip rate by whole sweeps takes seconds, so it is assumed.
 _MANY_PAIRS, _USUAL_FLIP_RATE = 2**19, 0.05
 
@@ -33,7 +35,8 @@ def first_options(
         cluster_every = _CLUSTER_EVERY if can_pair and suits else None
     every = None if cluster_every is None else whole_number("cluster_every", cluster_every)
     rate = _USUAL_FLIP_RATE if is_steered and len(batch.edges) > _MANY_PAIRS else None
-    options = Options(2 if runs is None else runs, cluster_every=every, flip_rate=rate)
+    affordable = _MANY_RUNS if batch.sites <= _MANY_RUNS_UP_TO_SITES else 2
+    options = Options(affordable if runs is None else runs, cluster_every=every, flip_rate=rate)
     if runs is None:
         # The fewest that use the hardware well, since long runs beat many.
         options.runs = runs_to_fill(batch, rungs, options, repeatable)

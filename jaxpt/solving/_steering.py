@@ -2,7 +2,7 @@
 
 It tempers in epochs, each four times as long as the last, and between them measures again the
 band in which its best states melt. If no replica crosses that band by itself, as in a large
-glass, it goes over to cooling them all through it, again and again.
+glass, or if merging finds more than the runs do, it goes over to cooling them all through it, again and again.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ _COOLING_SHARE = 0.9
 
 def find_band(search: Search, spacing: Spacing) -> Band:
     band = Band(search.simulation.scaled)
-    band.explore(search.simulation, search.loop, search.sweeps)
+    band.explore(search.simulation, search.loop, search.sweeps, search.has_finished)
     _spread(search, band, spacing)
     search.collect()
     return band
@@ -50,11 +50,9 @@ def tune(search: Search, method: str) -> None:
     sweeps = max(min(20, int(left)), int(share * full.sweeps), 2)
     iterations = max(1, min(full.iterations, int(_TUNING_SHARE * left) // sweeps))
 
-    def is_done() -> bool:
-        search.collect()
-        return search.is_done
-
-    adapt(search.simulation, search.loop, make_plan(method, iterations, sweeps), is_done)
+    adapt(
+        search.simulation, search.loop, make_plan(method, iterations, sweeps), search.has_finished
+    )
 
 
 def steer(search: Search, band: Band) -> None:
@@ -62,18 +60,18 @@ def steer(search: Search, band: Band) -> None:
     length, first = _FIRST_EPOCH, search.simulation
     search.advance(length)
     while not search.is_over:
-        is_stuck = _is_stuck(search, length)
+        cools = _is_stuck(search, length) or _merging_leads(search)
         length *= _GROWTH
         _choose_kernel(search)
         # The band stays as the first kernel showed it, since a sweep of another means more.
         if search.simulation is first:
             _measure_again(search, band, min(length // 16, _LONGEST_PROBE))
         _spread(search, band)
-        if is_stuck:
+        if cools:
             _cool_repeatedly(search, band)
             if not search.is_over:
                 _spread(search, band)
-        search.advance(math.inf if is_stuck else length)
+        search.advance(math.inf if cools else length)
 
 
 def _is_stuck(search: Search, length: int) -> bool:
@@ -86,12 +84,13 @@ def _is_stuck(search: Search, length: int) -> bool:
 
 
 def _cool_repeatedly(search: Search, band: Band) -> None:
-    """Many quick coolings suit merging. Otherwise each is slower than the last."""
-    length = _FIRST_COOLING
+    """Each cooling is slower than the last, but only a little while merging many of them gains."""
+    length: float = _FIRST_COOLING
     while not search.is_over and search.sweeps_left() > 2 * length:
+        before = search.best_sweep.copy()
         _cool(search, band, length)
-        if not _merging_leads(search):
-            length *= _GROWTH
+        has_gained = (search.best_sweep > before).any()
+        length *= (1.25 if has_gained else 2) if _merging_leads(search) else _GROWTH
     if not search.is_over:
         _cool(search, band, math.inf)
 
