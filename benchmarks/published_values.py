@@ -42,15 +42,18 @@ def problems():
 
 
 def peer(name, edges, couplings, fields):
-    """Return the best spins. The annealer spends its time on four long reads."""
+    """Return the best spins. Each of the annealer's reads is longer, until the time is used."""
     model = dimod.BQM.from_numpy_vectors(-fields, (*edges.T, -couplings), 0, "SPIN")
     if name == "tabu":
         samples = TabuSampler().sample(model, timeout=int(1000 * LIMIT), seed=0)
     else:
-        sampler = SimulatedAnnealingSampler()
-        short, longer = (timed(sampler.sample, model, num_sweeps=n)[0] for n in (10, 310))
-        sweeps = int(LIMIT / 4 * 300 / max(longer - short, 1e-3))
-        samples = sampler.sample(model, num_sweeps=sweeps, num_reads=4, seed=0)
+        sampler, reads, sweeps, left = SimulatedAnnealingSampler(), [], 300, LIMIT
+        while sweeps > 0:
+            seconds, read = timed(sampler.sample, model, num_sweeps=sweeps, seed=len(reads))
+            reads.append(read)
+            left -= seconds
+            sweeps = int(sweeps * min(3, left / seconds)) if left > 0.5 else 0
+        samples = dimod.concatenate(reads)
     return np.array([samples.first.sample[site] for site in range(len(fields))])
 
 
@@ -69,10 +72,14 @@ def measure(problem, best, pool):
         "seconds": round(np.median(durations), 1),
         "in sweeps": f"{np.median(shares):.0%}",
     }
+    return row | peers(problem, pool)
+
+
+def peers(problem, pool):
     names = ["annealer", "tabu"][: 1 + (problem.sites <= TABU_SITES)]
     terms = problem.edges, problem.couplings, problem.fields
     found = {name: pool.submit(peer, name, *terms) for name in names}
-    return row | {name: float(problem.objective(x.result())) for name, x in found.items()}
+    return {name: float(problem.objective(x.result())) for name, x in found.items()}
 
 
 def main():

@@ -1,6 +1,6 @@
 """The tables and figures of docs/reproduction.md: python benchmarks/reproduction.py
 
-They come from results/study_small.nc, and from further experiments, which run only if
+They come from the two studies in results/, and from further experiments, which run only if
 their files in results/ are missing.
 """
 
@@ -31,7 +31,7 @@ def convergence():
     """The ladders of both adaptive methods, iteration by iteration, on one SK instance."""
     problem, start = jaxpt.problems.sk(KEY, 256), geometric(*PRESETS["sk-bimodal", 256])
     ladders = {}
-    for method, iterations in (("energy", 500), ("feedback", 12)):
+    for method, iterations in (("energy", 500), ("feedback", 10)):
         ladder = jaxpt.tune(KEY, problem, start, method, iterations=iterations)["ladder"]
         ladders[method] = ladder.reset_coords(drop=True).rename(iteration=f"{method}_iteration")
     return xr.Dataset(ladders).astype(np.float32)
@@ -50,65 +50,61 @@ def transition():
     return xr.Dataset(peaks)
 
 
+def first_hit_times(first_hit, sweeps):
+    """Each instance's mean sweeps to a hit, taking it as exponential. No hit counts as half."""
+    return first_hit.fillna(sweeps).sum("run") / first_hit.count("run").clip(0.5)
+
+
+def geometric_mean(values):
+    """Return it over the instances, with its standard error."""
+    logs = np.log(values).dropna("instance")
+    mean = np.exp(logs.mean("instance"))
+    return mean, mean * logs.std("instance", ddof=1) / np.sqrt(logs.sizes["instance"])
+
+
 def choices():
-    """Feedback on Wishart 64, under each choice that the paper leaves open."""
-    variants = {
-        "even-odd exchanges (default)": {},
-        "random exchanges": {"swap": "random"},
-        "sequential exchanges": {"swap": "sequential"},
-        "sequential, for tuning only": {"tuning": {"feedback": {"swap": "sequential"}}},
-        "no rung dropped in smoothing": {"tuning": {"feedback": {"epsilon": 1.0}}},
-        "random spins in each iteration": {"tuning": {"feedback": {"restart": True}}},
-    }
-    common = {"class": "wishart", "sizes": 64, "instances": 24, "runs": 16, "sweeps": 3000}
-    entries = [common | {"name": name} | variant for name, variant in variants.items()]
-    return jaxpt.study({"seed": 1, "methods": ["geometric", "feedback"], "problems": entries})
-
-
-def causes():
-    """Feedback on Wishart 128: is its poor showing due to our choices, or to short tuning?"""
-    problem = jaxpt.problems.wishart(KEY, 128, instances=40)
-    start = geometric(*PRESETS["wishart", 128])
-
-    def score(name, ladder, swap="even_odd"):
-        goal = problem.ground_energy
-        run = jaxpt.sample(KEY, problem, ladder, 50_000, 4, target=goal, swap=swap)
-        row = jaxpt.tts(run, goal, run_length="best")[["tts", "tts_error", "is_lower_bound"]]
-        ladder = np.broadcast_to(ladder, (problem.instances, len(start)))
-        row["cold_rungs"] = (ladder <= CRITICAL).sum(1).mean()
-        row["left_geometric"] = np.isclose(ladder, start).all(1).mean()
-        print(name, row.to_array().values, flush=True)
-        return row.reset_coords(drop=True).expand_dims(variant=[name])
-
-    rows = [score("geometric", start)]
+    """Feedback on Wishart 64: the misprint, and the order of exchanges while tuning."""
+    problem, rows = jaxpt.problems.wishart(KEY, 64, instances=16), []
+    start = geometric(*PRESETS["wishart", 64])
     for name, settings in {
-        "feedback": {},
-        "sequential exchanges": {"swap": "sequential"},
-        "random exchanges": {"swap": "random"},
-        "no rung dropped in smoothing": {"epsilon": 1.0},
-        "five times the sweeps": {"sweeps": 100_000},
+        "derived, even-odd": {},
+        "derived, sequential": {"swap": "sequential"},
+        "derived, random": {"swap": "random"},
+        "printed, even-odd": {"density": "printed"},
     }.items():
-        tuned = jaxpt.tune(KEY, problem, start, "feedback", **settings)
-        rows.append(score(name, tuned["temperature"], settings.get("swap", "even_odd")))
-        if not settings.keys() - {"sweeps"}:
-            rows.append(score(f"{name}, last ladder", tuned["ladder"].values[:, -1]))
+        tuned = jaxpt.tune(KEY, problem, start, **settings)
+        run = jaxpt.sample(KEY, problem, tuned, 20_000, 32, target=problem.ground_energy)
+        row = {
+            "flow_distance": tuned["flow_distance"].min("iteration").median(),
+            "cold_rungs": (tuned["temperature"] <= CRITICAL).sum("rung").mean(),
+        }
+        row["first_hit"], row["error"] = geometric_mean(run["best_sweep"].mean("run"))
+        rows.append(xr.Dataset(row).expand_dims(variant=[name]))
     return xr.concat(rows, "variant")
 
 
-def sizes():
-    """The two claims that the paper shows only at its largest spin glasses."""
-    found = {}
-    for side in (6, 10):
-        problem = jaxpt.problems.lattice(KEY, (side,) * 3, instances=12)
-        start = geometric(*PRESETS["3d-bimodal", side**3])
-        for swap in ("even_odd", "random", "sequential"):
-            ladder = jaxpt.tune(KEY, problem, start, "feedback", swap=swap)["temperature"]
-            found[f"3D {side**3}, {swap}: left geometric"] = np.isclose(ladder, start).all(1).sum()
+def swap_rates():
+    """The paper's reason for inverse-linear's poor showing on SK with ±1 couplings."""
+    least = []
     for sites in (256, 1024):
         ladder = jaxpt.schedules.inverse_linear(*PRESETS["sk-bimodal", sites])
         run = jaxpt.sample(KEY, jaxpt.problems.sk(KEY, sites), ladder, 5000, 2, 1000)
-        found[f"SK {sites}: least swap rate"] = run["swap_acceptance"].mean("run").min().item()
-    return xr.Dataset({"value": ("name", list(found.values()))}, {"name": list(found)})
+        least.append(run["swap_acceptance"].mean("run").min().item())
+    return xr.Dataset({"least_swap_rate": ("sites", least)}, {"sites": [256, 1024]})
+
+
+def gains(study):
+    """Print each Wishart ladder's sweeps to a first hit over feedback's, paired by instance."""
+    times = first_hit_times(study["first_hit"], study["sweeps"]).where(study["instances"] > 0)
+    rows = []
+    for case in study["case"].values[study["problem"].str.startswith("wishart")]:
+        ours, row = times.sel(case=case, schedule="feedback"), {"feedback on": case}
+        for name in ("geometric", "inverse_linear", "energy", "band"):
+            theirs = times.sel(case=case.replace("-auto", ""), schedule=name)
+            if theirs.notnull().any():
+                row[name] = "{:.2f} ± {:.2f}".format(*geometric_mean(theirs / ours.where(ours > 0)))
+        rows.append(row)
+    print(markdown(pd.DataFrame(rows).fillna("")))
 
 
 def cell(one):
@@ -120,11 +116,11 @@ def cell(one):
     return f"{'≥ ' * bool(one['is_lower_bound'])}{value} ± {error}{solved}"
 
 
-def table(study, name="case"):
+def table(study):
     rows = []
     for case in study["case"].values:
         part = study.sel(case=case)
-        row = {name: part[name].item(), "instances": part["instances"].max().item()}
+        row = {"case": case, "instances": part["instances"].max().item()}
         rows.append(row | {s: cell(part.sel(schedule=s)) for s in study["schedule"].values})
     print(markdown(pd.DataFrame(rows)))
 
@@ -136,37 +132,48 @@ def finish(name):
 def main():
     warnings.simplefilter("ignore")
     pd.set_option("display.width", 200, "display.max_columns", 20)
-    study = jaxpt.load(RESULTS / "study_small.nc")
+    study, small = (jaxpt.load(RESULTS / f"study_{name}.nc") for name in ("wishart", "small"))
     table(study)
+    table(small)
+    gains(study)
+    print(study["tuning_sweeps"].sel(schedule="feedback").median("instance").to_pandas())
 
     # The scan over M compares the same instances at every M.
-    scan = study.isel(case=(study["problem"] == "wishart") & (study["sites"] == 128))
-    scan = scan.isel(
-        instance=slice(scan["instances"].max("schedule").min().item()), schedule=slice(4)
-    )
+    scan = small.isel(case=small["problem"] == "wishart")
+    scan = scan.isel(instance=slice(scan["instances"].max("schedule").min().item()))
     scores = jaxpt.tts(scan, run_length="best", unit="flips")
     scores["solved_fraction"] = jaxpt.tts(scan)["solved_fraction"]
     table(scores.assign(tts=scores["tts"] / 1e6, tts_error=scores["tts_error"] / 1e6))
 
     ladder = study["temperature"]
     cold = (ladder <= CRITICAL).sum("rung").where(ladder.notnull().any("rung"))
-    print(cold.isel(case=study["problem"] == "wishart").mean("instance").to_pandas().round(1))
+    print(
+        cold.isel(case=study["problem"].str.startswith("wishart"))
+        .mean("instance")
+        .to_pandas()
+        .round(1)
+    )
     moved = abs(ladder / ladder.sel(schedule="geometric") - 1).max("rung")
     print(
         "share of ladders left geometric\n",
         (moved < 1e-5).where(moved >= 0).mean("instance").to_pandas().round(2),
     )
     print("largest move of a rung, median\n", moved.median("instance").to_pandas().round(2))
-    table(kept("feedback_choices.nc", choices), "problem")
-    print(kept("feedback_causes.nc", causes).to_pandas().round(2))
-    print(kept("larger_sizes.nc", sizes).to_pandas().round(4))
+    print(kept("feedback_choices.nc", choices).to_pandas().round(2))
+    print(kept("swap_rates.nc", swap_rates).to_pandas().round(4))
     print(kept("transition.nc", transition).to_pandas().agg(["mean", "sem"]).round(3))
 
-    axes = plt.subplots(1, 4, figsize=(16, 3.8), layout="constrained")[1]
+    axes = plt.subplots(2, 2, figsize=(9, 7), layout="constrained")[1].ravel()
+    auto = study.sel(case="wishart-auto N=128 M=30", schedule="feedback")
+    style = {"color": "black", "label": 'feedback, sweeps="auto"'}
     jaxpt.plot.tts_by_size(study, axes[0], problem="wishart")
-    jaxpt.plot.cumulative_rungs(study.sel(case="wishart N=128 M=30"), axes[1]).axvline(
-        CRITICAL, color="grey"
-    )
+    axes[0].errorbar(128 * 1.06, auto["tts"], auto["tts_error"], marker="*", ls="", **style)
+    jaxpt.plot.cumulative_rungs(study.sel(case="wishart N=128 M=30"), axes[1])
+    axes[1].plot(auto["temperature"].mean("instance")[:30], np.arange(30) + 1, **style)
+    axes[1].axvline(CRITICAL, color="grey")
+    axes[1].set_title("wishart, N = 128")
+    for ax in axes[:2]:
+        ax.legend(fontsize="small", frameon=False)
     jaxpt.plot.tts_by_rungs(scores, axes[2])
     jaxpt.plot.solved_by_rungs(scores, axes[3])
     finish("wishart.png")

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpt._keys import key_words
 from jaxpt._version import __version__
@@ -99,7 +100,7 @@ def digest(*arrays: Any) -> str:
     return result.hexdigest()[:32]
 
 
-def start_and_goal(target: Any, initial_state: Any) -> dict[str, Any]:
+def start_and_goal(target: ArrayLike | None, initial_state: ArrayLike | None) -> dict[str, Any]:
     attrs: dict[str, Any] = {}
     if target is not None:
         attrs["target"] = np.array(target, float).squeeze()[()]

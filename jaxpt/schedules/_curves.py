@@ -1,11 +1,11 @@
 """Monotone curves through noisy points, at fixed array shapes."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from numpy.typing import ArrayLike
 
 from jaxpt._checks import ladder_array
 
@@ -13,7 +13,7 @@ from jaxpt._checks import ladder_array
 _SMALLEST_GAP = 2e-5
 
 
-def start_ladder(temperatures: Any) -> jax.Array:
+def start_ladder(temperatures: ArrayLike) -> jax.Array:
     ladder = ladder_array(temperatures)
     if ladder.ndim != 1 or len(ladder) < 2:
         raise ValueError(
@@ -49,7 +49,9 @@ def rising(y: jax.Array, keep: jax.Array) -> jax.Array:
     return jnp.diagonal(lax.cummax(lowest, axis=0))
 
 
-def steffen(x: jax.Array, y: jax.Array, keep: Any = None) -> Callable[[jax.Array], jax.Array]:
+def steffen(
+    x: jax.Array, y: jax.Array, keep: jax.Array | None = None
+) -> Callable[[jax.Array], jax.Array]:
     """Return Steffen's interpolant (A&A 239, 443, 1990) through the kept points.
 
     It is monotone wherever the points are. `x` ascends, and both ends must be kept.

@@ -1,17 +1,16 @@
 """Ladders that need no measurement."""
 
-from typing import Any
-
 from jaxpt._checks import is_traced, namespace, positive_number, require_memory, whole_number
+from jaxpt._types import Ladder
 
 
-def geometric(t_min: float, t_max: float, m: int) -> Any:
+def geometric(t_min: float, t_max: float, m: int) -> Ladder:
     """Return `m` temperatures from `t_min` to `t_max` with a constant ratio."""
     m = _check(t_min, t_max, m)
     return namespace(t_min, t_max).geomspace(t_min, t_max, m, dtype=float)
 
 
-def inverse_linear(t_min: float, t_max: float, m: int) -> Any:
+def inverse_linear(t_min: float, t_max: float, m: int) -> Ladder:
     """Return `m` temperatures from `t_min` to `t_max` with evenly spaced 1 / T."""
     m = _check(t_min, t_max, m)
     xp = namespace(t_min, t_max)

@@ -5,10 +5,11 @@ acceptance exceeds that of the coldest rung by 1.5% to 7%; subtracting the colde
 discounts flips that cost nothing. A few rungs above the band lead on to the hot end.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxpt.schedules._curves import rising, start_ladder, with_ends_of
 
@@ -28,11 +29,11 @@ class State(NamedTuple):
         return self.temperature
 
 
-def init(temperatures: Any) -> State:
+def init(temperatures: ArrayLike) -> State:
     return State(start_ladder(temperatures))
 
 
-def update(state: State, flip_acceptance: Any) -> State:
+def update(state: State, flip_acceptance: ArrayLike) -> State:
     """Move the rungs, given the flip acceptance at `state.temperature`."""
     ladder = state.temperature
     rate = rising(jnp.asarray(flip_acceptance, ladder.dtype), jnp.ones(len(ladder), bool))

@@ -4,11 +4,13 @@ With E(β) a monotone curve through the mean energies, each rung moves halfway t
 which (β₋ − β)(E(β₋) − E(β)) = (β − β₊)(E(β) − E(β₊)) between its neighbours β₋ and β₊.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
+from jaxpt._types import Tree
 from jaxpt.schedules._curves import rising, start_ladder, steffen, with_ends_of
 
 __all__ = ["State", "init", "update"]
@@ -24,13 +26,13 @@ class State(NamedTuple):
     averaged: jax.Array  # how many ladders are in that mean, or minus how many are to go
 
 
-def init(temperatures: Any, iterations: int = ITERATIONS) -> State:
+def init(temperatures: ArrayLike, iterations: int = ITERATIONS) -> State:
     """Start a tuning that is to take `iterations` updates."""
     ladder = start_ladder(temperatures)
     return State(ladder, ladder, jnp.int32(-(-iterations // 10) - iterations))
 
 
-def update(state: State, mean_energy: Any) -> State:
+def update(state: State, mean_energy: ArrayLike) -> State:
     """Move the even rungs and then the odd ones, given the energies at `state.temperature`."""
     ladder = state.temperature
     energy = jnp.asarray(mean_energy, ladder.dtype)
@@ -43,7 +45,7 @@ def update(state: State, mean_energy: Any) -> State:
         cold, hot = x[:-2], x[2:]
         cold_energy, hot_energy = curve(cold), curve(hot)
 
-        def halve(_: int, bracket: Any) -> Any:
+        def halve(_: int, bracket: Tree) -> Tree:
             low, high = bracket
             middle = (low + high) / 2
             here = curve(middle)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxpt._checks import one_of
 from jaxpt.schedules._curves import cumulative, rising, start_ladder, steffen, with_ends_of

@@ -6,13 +6,15 @@ arXiv:2601.13542.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.scipy.special import erfc, erfinv
+from numpy.typing import ArrayLike
 
+from jaxpt._types import Tree
 from jaxpt.schedules._curves import cumulative, settle, start_ladder, steffen
 
 __all__ = ["Prediction", "State", "init", "round_trip_time", "update"]
@@ -36,7 +38,7 @@ class Prediction(NamedTuple):
 
 class State(NamedTuple):
     temperature: jax.Array
-    optimizer_state: Any
+    optimizer_state: optax.OptState
     iteration: jax.Array
 
     @property
@@ -57,15 +59,15 @@ def round_trip_time(prediction: Prediction) -> jax.Array:
     return 2 * len(flips) * (1 + delay.sum())
 
 
-def init(temperatures: Any, optimizer: optax.GradientTransformation = _ADAM) -> State:
+def init(temperatures: ArrayLike, optimizer: optax.GradientTransformation = _ADAM) -> State:
     ladder = start_ladder(temperatures)
     return State(ladder, optimizer.init(_logits(ladder)), jnp.int32(0))
 
 
 def update(
     state: State,
-    swap_acceptance: Any,
-    flip_acceptance: Any,
+    swap_acceptance: ArrayLike,
+    flip_acceptance: ArrayLike,
     optimizer: optax.GradientTransformation = _ADAM,
     objective: Callable[[Prediction], jax.Array] = round_trip_time,
 ) -> State:
@@ -81,7 +83,7 @@ def update(
     def loss(logits: jax.Array) -> jax.Array:
         return objective(predict(logits)) / jnp.where(size > 0, size, 1)
 
-    def descend(_: int, carry: Any) -> Any:
+    def descend(_: int, carry: Tree) -> Tree:
         logits, inner = carry
         value, gradient = jax.value_and_grad(loss)(logits)
         step, inner = optax.with_extra_args_support(optimizer).update(
@@ -98,7 +100,9 @@ def _logits(ladder: jax.Array) -> jax.Array:
     return jnp.log(jnp.log(ladder[1:] / ladder[:-1]))
 
 
-def _predictor(ladder: jax.Array, swaps: Any, flips: Any) -> Callable[[jax.Array], Prediction]:
+def _predictor(
+    ladder: jax.Array, swaps: ArrayLike, flips: ArrayLike
+) -> Callable[[jax.Array], Prediction]:
     """Interpolate the measurements. Gaussian energies give a swap rate of erfc(length / 2)."""
     swaps, flips = (
         jnp.clip(jnp.nan_to_num(jnp.asarray(rate, ladder.dtype), nan=0.5), _MARGIN, 1 - _MARGIN)

@@ -4,10 +4,11 @@ The rejection rates, summed from the cold end, estimate the communication barrie
 Rungs are placed at equal steps of it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxpt.schedules._curves import cumulative, settle, start_ladder, steffen
 
@@ -34,12 +35,12 @@ class State(NamedTuple):
         return jnp.maximum(jnp.ceil(2 * self.barrier).astype(jnp.int32) + 1, 2)
 
 
-def init(temperatures: Any) -> State:
+def init(temperatures: ArrayLike) -> State:
     ladder = start_ladder(temperatures)
     return State(ladder, jnp.zeros((), ladder.dtype), jnp.int32(0))
 
 
-def update(state: State, swap_acceptance: Any) -> State:
+def update(state: State, swap_acceptance: ArrayLike) -> State:
     """Move the rungs, given the acceptance of each pair at `state.temperature`."""
     ladder = state.temperature
     rejection = 1 - jnp.nan_to_num(jnp.asarray(swap_acceptance, ladder.dtype), nan=0.5)

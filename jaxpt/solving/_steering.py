@@ -2,7 +2,8 @@
 
 It tempers in epochs, each four times as long as the last, and between them measures again the
 band in which its best states melt. If no replica crosses that band by itself, as in a large
-glass, or if merging finds more than the runs do, it goes over to cooling them all through it, again and again.
+glass, or if merging finds more than the runs do, it goes over to cooling them all through it,
+again and again.
 """
 
 import dataclasses
