@@ -249,3 +249,11 @@ def test_run_plots_show_the_data(key, ax):
         )
     assert "between T = 0.011 and 50" in str(caught[0].message)
     assert "No round trips" in str(caught[1].message)
+
+
+def test_tts_takes_the_lengths_of_a_padded_study():
+    first_hit = xr.DataArray([[[3.0, 5.0]], [[np.nan, np.nan]]], dims=("case", "instance", "run"))
+    hits = xr.Dataset({"first_hit": first_hit, "sweeps": first_hit * 0 + 10})
+    score = jaxpt.tts(hits, run_length=xr.DataArray([[4], [np.nan]], dims=("case", "instance")))
+    assert score.success_probability[0, 0] == 0.5
+    assert score.tts.isnull().values.tolist() == [False, True]

@@ -147,7 +147,9 @@ def _lengths(requested: Any, limit: xr.DataArray) -> xr.DataArray:
     longest = float(limit.max())
     if requested is None:
         return limit.max("run")
-    values = _grid(longest) if isinstance(requested, str) else finite_array("run_length", requested)
+    # A study's own lengths are NaN wherever it is padded.
+    given = requested.fillna(1) if isinstance(requested, xr.DataArray) else requested
+    values = _grid(longest) if isinstance(given, str) else finite_array("run_length", given)
     if (values < 1).any() or (values > longest).any():
         raise ValueError(f"run_length must lie between 1 and the {longest:,.0f} sweeps that ran")
     if isinstance(requested, xr.DataArray) or values.ndim == 0:
