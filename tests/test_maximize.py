@@ -4,6 +4,7 @@ import lzma
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from exact import all_states, energies
 
@@ -71,3 +72,15 @@ def test_a_text_file_keeps_the_sense(tmp_path, name, format):
     again = jaxpt.read(tmp_path / name)
     np.testing.assert_array_equal(again.objective(SPINS), VALUES - 2.5)
     np.testing.assert_array_equal(again.energy(SPINS), 2.5 - VALUES)
+
+
+def test_a_series_of_spins_goes_by_labels_that_look_like_positions():
+    frame = pd.DataFrame(np.diag([1.0, 10.0, 100.0]), [2, 0, 1], [2, 0, 1])
+    assert jaxpt.qubo(frame).objective(pd.Series([1, -1, -1])) == 10
+
+
+def test_tts_refuses_a_maximised_objective_as_its_reference(key):
+    run = jaxpt.sample(key, jaxpt.qubo(np.diag([1.0, 2.0]), maximize=True), [1, 2], 20, 2)
+    assert jaxpt.tts(run, -3).solved_fraction == 1
+    with pytest.raises(ValueError, match="maximised objective"):
+        jaxpt.tts(run, 3)
