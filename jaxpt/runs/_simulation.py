@@ -205,10 +205,6 @@ class Simulation:
         found = self.snapshot().found
         return Found(self.by_run(found.sweep), self.by_run(found.state[:, : self.batch.sites]))
 
-    def reached_target(self) -> PerInstance:
-        """Return whether some run of each instance has stopped at its target."""
-        return ~np.all(self.by_run(self.live), axis=1)
-
     def save(self) -> tuple[TileState, Ledger]:
         """Return all that `restore` needs, beside the counters."""
         marks = self.bins.save() if self.bins else None
