@@ -11,14 +11,14 @@ from jaxpt import analysis, problems, schedules, studies, tempering
 from jaxpt._version import __version__
 from jaxpt.analysis._differentiable import expectation, log_partition
 from jaxpt.analysis._tts import tts
-from jaxpt.io._formats import read
-from jaxpt.io._netcdf import load, save
-from jaxpt.io._writing import write
+from jaxpt.formats._formats import read
+from jaxpt.formats._writing import write
 from jaxpt.problems._constructors import ising, maxcut, qubo
 from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
 from jaxpt.runs import sample, tune
 from jaxpt.solving import solve
+from jaxpt.storage._netcdf import load, save
 from jaxpt.studies._study import study
 
 __all__ = [

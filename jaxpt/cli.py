@@ -14,14 +14,14 @@ import xarray as xr
 
 import jaxpt
 from jaxpt._keys import seed_key
-from jaxpt.io._atomic import check_writable, replacing
-from jaxpt.io._entries import BOTH_WAYS
-from jaxpt.io._formats import FORMATS, WRITTEN_FORMATS
-from jaxpt.io._labels import OBJECTIVES
+from jaxpt.formats._entries import BOTH_WAYS
+from jaxpt.formats._formats import FORMATS, WRITTEN_FORMATS
 from jaxpt.problems import _classes
 from jaxpt.runs import METHODS, measured_ladder
 from jaxpt.schedules.feedback import DENSITIES
 from jaxpt.solving import SCHEDULES
+from jaxpt.storage._atomic import check_writable, replacing
+from jaxpt.storage._meanings import OBJECTIVES
 from jaxpt.studies._study import estimate
 
 __all__ = ["main"]

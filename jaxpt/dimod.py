@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from jaxpt._checks import finite_array, whole_number
 from jaxpt._keys import generator, seed_key
 from jaxpt._types import Key
-from jaxpt.io import _cqm
-from jaxpt.io._entries import from_entries
+from jaxpt.formats import _cqm
+from jaxpt.formats._entries import from_entries
 from jaxpt.problems._constructors import sorted_labels, with_offset
 from jaxpt.problems._problem import Problem
 from jaxpt.problems._scale import coefficients

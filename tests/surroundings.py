@@ -22,8 +22,8 @@ from jax.experimental import multihost_utils
 from workers import KEY, free_port, join_hosts
 
 import jaxpt
-from jaxpt.io import _netcdf
 from jaxpt.runs._simulation import Simulation
+from jaxpt.storage import _netcdf
 
 LADDER = [1.0, 2.0, 4.0, 8.0]
 NEW_USER_AND_PID_NAMESPACES = 0x10000000 | 0x20000000

@@ -12,7 +12,7 @@ from exact import assert_same_run
 from workers import checkpointed_run, run_worker
 
 import jaxpt
-from jaxpt.io import _netcdf
+from jaxpt.storage import _netcdf
 
 
 @pytest.fixture

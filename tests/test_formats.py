@@ -15,7 +15,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jaxpt
-from jaxpt.io._formats import WRITTEN_FORMATS
+from jaxpt.formats._formats import WRITTEN_FORMATS
 from jaxpt.problems._problem import fingerprint
 
 SPINS = all_states(3)
@@ -282,7 +282,7 @@ def test_a_huge_header_is_refused_with_the_limit(read, content, format):
 
 
 def test_lines_are_counted_across_slabs(read, monkeypatch):
-    monkeypatch.setattr("jaxpt.io._text._SLAB", 16)
+    monkeypatch.setattr("jaxpt.formats._text._SLAB", 16)
     with pytest.raises(ValueError, match="line 42: 'x'"):
         read("9 21\n" + "1 2 3\n\n" * 20 + "1 2 x\n")
 

@@ -234,7 +234,7 @@ def test_fuzzed_files_are_read_or_refused_within_caps(tmp_path, monkeypatch):
 
     # Otherwise a header may rightly claim as much memory as the machine has.
     for module in ("_lists", "_arrays", "_cells", "_matrix_tables"):
-        monkeypatch.setattr(f"jaxpt.io.{module}.require_memory", within_cap)
+        monkeypatch.setattr(f"jaxpt.formats.{module}.require_memory", within_cap)
     rng, outcomes = random.Random(0), []
     tracemalloc.start()
     try:

@@ -15,7 +15,7 @@ from surroundings import glass
 from workers import KEY
 
 import jaxpt
-from jaxpt.io import _netcdf
+from jaxpt.storage import _netcdf
 
 SPINS = np.array([1, 1, -1, 1] * 3 + [-1] * 4)
 

@@ -21,7 +21,7 @@ from jaxpt.analysis._blocks import (
     means_of,
 )
 from jaxpt.analysis._traces import ORDER_PARAMETERS
-from jaxpt.io._labels import describe
+from jaxpt.storage._meanings import describe
 
 _Estimates = dict[str, xr.DataArray]
 

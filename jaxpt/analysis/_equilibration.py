@@ -21,7 +21,7 @@ from jaxpt.analysis._blocks import (
     merged,
 )
 from jaxpt.analysis._traces import recorded
-from jaxpt.io._labels import describe
+from jaxpt.storage._meanings import describe
 
 _FALSE_ALARMS = 1e-3  # for each instance, and for the batch
 _LARGEST_R_HAT = 1.1

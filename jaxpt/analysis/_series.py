@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxpt._checks import one_of, whole_number
 from jaxpt.analysis._traces import ORDER_PARAMETERS, independent_runs
-from jaxpt.io._labels import describe
+from jaxpt.storage._meanings import describe
 
 _WINDOW = 6  # in autocorrelation times, after Sokal
 

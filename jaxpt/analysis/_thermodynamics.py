@@ -13,7 +13,7 @@ from jaxpt.analysis._blocks import FEWEST_GROUPS, GROUPS, blocks_per_run
 from jaxpt.analysis._density import DensityOfStates, Unanchored, level_weights, warn_unanchored
 from jaxpt.analysis._reweighting import count_levels, first_guess, log_density
 from jaxpt.analysis._traces import independent_runs, recorded
-from jaxpt.io._labels import describe
+from jaxpt.storage._meanings import describe
 
 # Reweighting from fewer effective samples than this is not to be trusted.
 _ENOUGH_SAMPLES = 50

@@ -10,7 +10,7 @@ from jaxpt._checks import finite_array, one_of, whole_number
 from jaxpt._keys import generator
 from jaxpt._types import Key
 from jaxpt.analysis._hits import first_hits, tuning_costs
-from jaxpt.io._labels import describe
+from jaxpt.storage._meanings import describe
 
 _UNITS = ("sweeps", "flips", "seconds")
 # With fewer instances solved than this, the prior makes short runs look better than they are.

@@ -2,10 +2,10 @@
 
 from matplotlib.axes import Axes
 
-from jaxpt.io._labels import OBJECTIVES
 from jaxpt.plot._canvas import curves, few_ticks, panel, with_legend
 from jaxpt.plot._captions import caption
 from jaxpt.plot._data import Datasets, average, get, spins
+from jaxpt.storage._meanings import OBJECTIVES
 
 
 def best_over_time(data: Datasets, ax: Axes | None = None, *, per_spin: bool = False) -> Axes:

@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxpt.analysis._health import bottleneck, complaints, praise
-from jaxpt.io._labels import OBJECTIVES
 from jaxpt.plot import _ladders, _physics, _studies
 from jaxpt.plot._canvas import page, panel, wrapped
 from jaxpt.plot._captions import caption
 from jaxpt.plot._data import average, get, is_search, measured, spins
 from jaxpt.plot._errors import is_batch, obstacle
 from jaxpt.plot._search import best_over_time
+from jaxpt.storage._meanings import OBJECTIVES
 
 
 def summary(data: xr.Dataset, *, per_spin: bool = False, name: str | None = None) -> Figure:

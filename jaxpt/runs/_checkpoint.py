@@ -15,8 +15,6 @@ import xarray as xr
 from jaxpt._checks import positive_number
 from jaxpt._types import Tree
 from jaxpt.engine import agree, failing_together, is_writer, require_same
-from jaxpt.io._atomic import PathLike, check_writable, claiming, remove_leftovers
-from jaxpt.io._netcdf import load, save
 from jaxpt.runs._dataset import (
     Variables,
     digest,
@@ -29,6 +27,8 @@ from jaxpt.runs._dataset import (
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._traces import Traces
+from jaxpt.storage._atomic import PathLike, check_writable, claiming, remove_leftovers
+from jaxpt.storage._netcdf import load, save
 
 _PREFIX = "resume_"
 # A file without one of these did not use it. Version 1 never has a measure.

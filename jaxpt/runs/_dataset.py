@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from jaxpt._keys import key_words
 from jaxpt._version import __version__
-from jaxpt.io._labels import describe
-from jaxpt.io._netcdf import FORMAT_VERSION
 from jaxpt.problems._problem import Problem, constraints_of, fingerprint
 from jaxpt.runs._means import mean_variables, time_coordinates
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import ratio
+from jaxpt.storage._meanings import describe
+from jaxpt.storage._netcdf import FORMAT_VERSION
 
 # Each name's dimensions, and its values with a leading instance axis.
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]

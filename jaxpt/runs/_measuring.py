@@ -11,10 +11,10 @@ import scipy.stats
 
 from jaxpt._checks import one_of, require_memory
 from jaxpt._types import PerInstance, Replica
-from jaxpt.io._labels import is_reserved
 from jaxpt.problems._graph import Graph
 from jaxpt.problems._problem import Problem
 from jaxpt.runs._user_code import pinned
+from jaxpt.storage._meanings import is_reserved
 from jaxpt.tempering._measures import STANDARD, Custom, Measure
 
 Functions: TypeAlias = Mapping[str, Callable[[Replica], jax.typing.ArrayLike]]

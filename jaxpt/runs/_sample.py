@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from jaxpt._checks import whole_number
 from jaxpt._keys import key_words
 from jaxpt._types import Key, States, Temperatures
-from jaxpt.io._atomic import PathLike
 from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem, as_batch
 from jaxpt.runs._checkpoint import Checkpoint
@@ -26,6 +25,7 @@ from jaxpt.runs._melting import given_or_measured
 from jaxpt.runs._model_simulation import simulation_of
 from jaxpt.runs._options import Options, target_energies
 from jaxpt.runs._traces import Traces
+from jaxpt.storage._atomic import PathLike
 
 
 def sample(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpt._checks import require_memory
 from jaxpt.engine import failing_together, is_writer
-from jaxpt.io import _netcdf
+from jaxpt.storage import _netcdf
 
 
 class Traces:

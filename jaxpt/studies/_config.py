@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxpt._checks import finite_array, one_of, whole_number
 from jaxpt._keys import derive, seed_key
-from jaxpt.io._atomic import PathLike
-from jaxpt.io._formats import read
-from jaxpt.io._toml import read_toml
+from jaxpt.formats._formats import read
+from jaxpt.formats._toml import read_toml
 from jaxpt.problems._classes import generate, lattice_shape
 from jaxpt.problems._problem import Problem, as_batch, batch_size
 from jaxpt.runs import METHODS, Options, instances_to_fill, make_plan
 from jaxpt.schedules._static import STATIC, geometric
+from jaxpt.storage._atomic import PathLike
 from jaxpt.studies._presets import PRESETS
 
 # These may stand at the top of the file, and again in an entry of [[problems]].

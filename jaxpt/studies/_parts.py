@@ -17,11 +17,11 @@ import xarray as xr
 from jaxpt._keys import derive
 from jaxpt._version import __version__
 from jaxpt.engine import agree, failing_together, is_writer, require_same
-from jaxpt.io._netcdf import load, save
 from jaxpt.problems._problem import Problem, fingerprint
 from jaxpt.runs import sample, tune
 from jaxpt.schedules import feedback
 from jaxpt.schedules._static import STATIC, geometric
+from jaxpt.storage._netcdf import load, save
 from jaxpt.studies._config import Group
 
 

@@ -10,10 +10,10 @@ import xarray as xr
 from jaxpt._keys import derive
 from jaxpt._types import Key
 from jaxpt.analysis._tts import tts
-from jaxpt.io._labels import describe
 from jaxpt.problems._problem import Problem
 from jaxpt.runs import sample
 from jaxpt.schedules import geometric
+from jaxpt.storage._meanings import describe
 
 _AXES = ("t_min", "t_max", "rungs")
 

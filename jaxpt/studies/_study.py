@@ -16,11 +16,11 @@ from jaxpt._version import __version__
 from jaxpt.analysis._hits import first_hits, tuning_costs
 from jaxpt.analysis._tts import tts
 from jaxpt.engine import is_writer
-from jaxpt.io._atomic import PathLike, check_writable
-from jaxpt.io._labels import describe
-from jaxpt.io._netcdf import save
 from jaxpt.problems._problem import Problem, batch_size, to_energy, to_objective
 from jaxpt.runs import FlowWarning, ending_on_sigterm, progress_bar, sample
+from jaxpt.storage._atomic import PathLike, check_writable
+from jaxpt.storage._meanings import describe
+from jaxpt.storage._netcdf import save
 from jaxpt.studies._config import Group, load_config
 from jaxpt.studies._parts import Part, Store, reference_part, run_part
 

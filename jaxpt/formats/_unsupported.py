@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from jaxpt.io._source import Source
+from jaxpt.formats._source import Source
 
 
 class Unsupported(NamedTuple):

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpt._checks import require_memory
-from jaxpt.io._rows import doubtful_comma, may_be_thousands, mixed_marks
-from jaxpt.io._text import NUMBER, SHEET_ERROR, Text, not_a_number, to_float
+from jaxpt.formats._rows import doubtful_comma, may_be_thousands, mixed_marks
+from jaxpt.formats._text import NUMBER, SHEET_ERROR, Text, not_a_number, to_float
 
 BLANKS = " "  # as a separator: any run of spaces and tabs
 SAMPLE = 200  # lines from which a table's layout is told

@@ -6,7 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpt.io._text import COMMENT, TO_SPACES, Text, is_number, not_a_number, to_float, words_of
+from jaxpt.formats._text import (
+    COMMENT,
+    TO_SPACES,
+    Text,
+    is_number,
+    not_a_number,
+    to_float,
+    words_of,
+)
 
 _EMPTY_CELL = re.compile(rb"^(?=.*\d)(?:[,;\t]|.*[,;\t] *+(?:[,;\t]|$))", re.M)
 _DIMACS_COMMENT = re.compile(rb'(?m)^[ \t"]*+c\b.*')

@@ -3,11 +3,11 @@
 import re
 from typing import Any
 
-from jaxpt.io._columns import WEIGHT_NAMES, plain_name
-from jaxpt.io._entries import Entries, named_entries
-from jaxpt.io._site_names import to_labels
-from jaxpt.io._source import optional_library, refused_as
-from jaxpt.io._text import Text, to_float
+from jaxpt.formats._columns import WEIGHT_NAMES, plain_name
+from jaxpt.formats._entries import Entries, named_entries
+from jaxpt.formats._site_names import to_labels
+from jaxpt.formats._source import optional_library, refused_as
+from jaxpt.formats._text import Text, to_float
 
 
 def read_graphml(text: Text, kind: str) -> Entries:

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from jaxpt.io._encoding import GUESSED, decoded
+from jaxpt.formats._encoding import GUESSED, decoded
 
 _HINTS = {
     "[\u201c\u201d\u2018\u2019]": "use straight quotes",

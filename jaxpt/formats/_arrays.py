@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse
 
 from jaxpt._checks import finite_array, require_memory, spin_array
-from jaxpt.io._entries import lost_diagonal
-from jaxpt.io._json import from_json, to_json
-from jaxpt.io._source import refused_as
+from jaxpt.formats._entries import lost_diagonal
+from jaxpt.formats._source import refused_as
 from jaxpt.problems._constraints import Constraints
 from jaxpt.problems._constructors import ising, maxcut, qubo
 from jaxpt.problems._graph import Graph
 from jaxpt.problems._labelled import plain_matrix
 from jaxpt.problems._problem import Problem, constraints_of, is_negated, own_terms
+from jaxpt.storage._json import from_json, to_json
 
 CONSTRUCTORS: dict[str, Callable[..., Problem]] = {"maxcut": maxcut, "ising": ising, "qubo": qubo}
 VERSION_NAME, _VERSION = "jaxpt_format_version", 3

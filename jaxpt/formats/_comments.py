@@ -3,8 +3,8 @@
 import math
 import re
 
-from jaxpt.io._entries import Entries
-from jaxpt.io._text import Text, not_a_number, to_float
+from jaxpt.formats._entries import Entries
+from jaxpt.formats._text import Text, not_a_number, to_float
 
 # A spreadsheet may have spread a comment over cells.
 _GAP = r'[ \t,;"]*+'

@@ -6,7 +6,7 @@ import re
 import warnings
 
 from jaxpt._checks import require_memory
-from jaxpt.io._source import Source, optional_library, refused_as
+from jaxpt.formats._source import Source, optional_library, refused_as
 
 
 def workbook_to_csv(source: Source) -> bytes:

@@ -5,8 +5,8 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from jaxpt.io._encoding import decoded
-from jaxpt.io._source import HEAD, Source
+from jaxpt.formats._encoding import decoded
+from jaxpt.formats._source import HEAD, Source
 
 _SLAB = 2**20
 _MAX_LINE, _MAX_IDLE, _MAX_DIGITS = 2**22, 2**22, 1000

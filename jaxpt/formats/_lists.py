@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from jaxpt._checks import require_memory
-from jaxpt.io._entries import Entries, from_entries, numbered_sites
-from jaxpt.io._rows import Rows
-from jaxpt.io._text import Text
+from jaxpt.formats._entries import Entries, from_entries, numbered_sites
+from jaxpt.formats._rows import Rows
+from jaxpt.formats._text import Text
 from jaxpt.problems._problem import Problem
 
 _BYTES_PER_SITE, _BYTES_PER_ENTRY = 200, 100

@@ -4,9 +4,9 @@ import json
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from jaxpt.io._entries import Entries, finite_number, named_entries
-from jaxpt.io._source import refused_as
-from jaxpt.io._text import Text
+from jaxpt.formats._entries import Entries, finite_number, named_entries
+from jaxpt.formats._source import refused_as
+from jaxpt.formats._text import Text
 
 Document = dict[str, Any]
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxpt.io._entries import Entries
-from jaxpt.io._lists import check_size
-from jaxpt.io._text import Text, not_a_number, to_float
+from jaxpt.formats._entries import Entries
+from jaxpt.formats._lists import check_size
+from jaxpt.formats._text import Text, not_a_number, to_float
 
 _SKIPPED = r"(?:\s++|[!#%].*+)*+"
 QPLIB_START = rf"{_SKIPPED}.++{_SKIPPED}[LDCQ][CBMIG][NBLDCQ]\b.*+{_SKIPPED}(?i:m(?:in|ax)imize)"

@@ -11,9 +11,15 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from jaxpt.io._atomic import PathLike, replacing
-from jaxpt.io._handles import ONE_THREAD, LibraryLock, close_readers, is_being_written, open_store
-from jaxpt.io._json import from_json, to_json, to_python
+from jaxpt.storage._atomic import PathLike, replacing
+from jaxpt.storage._handles import (
+    ONE_THREAD,
+    LibraryLock,
+    close_readers,
+    is_being_written,
+    open_store,
+)
+from jaxpt.storage._json import from_json, to_json, to_python
 
 FORMAT_VERSION = 2
 # Larger data are written in slabs, and opened lazily.

@@ -5,13 +5,13 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jaxpt.io._cells import BLANKS, Cells, Layout, first_row, is_numeric
-from jaxpt.io._columns import Columns, find_columns
-from jaxpt.io._comments import marked_format, vartype
-from jaxpt.io._entries import Entries, numbered_sites
-from jaxpt.io._lists import MAX_INDEX, check_size
-from jaxpt.io._site_names import to_labels
-from jaxpt.io._text import SHEET_ERROR, Text
+from jaxpt.formats._cells import BLANKS, Cells, Layout, first_row, is_numeric
+from jaxpt.formats._columns import Columns, find_columns
+from jaxpt.formats._comments import marked_format, vartype
+from jaxpt.formats._entries import Entries, numbered_sites
+from jaxpt.formats._lists import MAX_INDEX, check_size
+from jaxpt.formats._site_names import to_labels
+from jaxpt.formats._text import SHEET_ERROR, Text
 from jaxpt.problems._constructors import sorted_labels
 
 _MISSING = re.compile(r"(?i)n/?a|null|none|[-+]?inf(?:inity)?|[-?.]+")

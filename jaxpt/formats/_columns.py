@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from jaxpt.io._cells import BLANKS, Layout, Line, is_numeric
-from jaxpt.io._site_names import whole
+from jaxpt.formats._cells import BLANKS, Layout, Line, is_numeric
+from jaxpt.formats._site_names import whole
 
 _NODE = "(?:node|vertex|site|spin|qubit|var|variable|id|index|name|label)"
 _END_NAMES = [

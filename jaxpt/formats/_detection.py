@@ -2,13 +2,13 @@
 
 import re
 
-from jaxpt.io import _comments
-from jaxpt.io._cells import SAMPLE, Layout, has_attributes
-from jaxpt.io._columns import named_header
-from jaxpt.io._dimod_models import LP_START
-from jaxpt.io._lists import DIMACS_LINE, QBSOLV_LINE
-from jaxpt.io._qplib import QPLIB_START
-from jaxpt.io._text import Text, is_number, words_of
+from jaxpt.formats import _comments
+from jaxpt.formats._cells import SAMPLE, Layout, has_attributes
+from jaxpt.formats._columns import named_header
+from jaxpt.formats._dimod_models import LP_START
+from jaxpt.formats._lists import DIMACS_LINE, QBSOLV_LINE
+from jaxpt.formats._qplib import QPLIB_START
+from jaxpt.formats._text import Text, is_number, words_of
 
 KINDS = ("maxcut", "ising", "qubo")
 EDGES, MATRICES = ([f"{layout}-{kind}" for kind in KINDS] for layout in ("edges", "matrix"))

@@ -8,12 +8,12 @@ import pandas as pd
 import scipy.sparse
 
 from jaxpt._checks import require_memory
-from jaxpt.io._cells import BLANKS, SAMPLE, Cells, Layout, Line, count_rows, is_numeric
-from jaxpt.io._comments import marked_format, market_banner
-from jaxpt.io._lists import counted_entries, header, refuse_repeats
-from jaxpt.io._rows import Rows
-from jaxpt.io._site_names import to_labels, whole
-from jaxpt.io._text import Text
+from jaxpt.formats._cells import BLANKS, SAMPLE, Cells, Layout, Line, count_rows, is_numeric
+from jaxpt.formats._comments import marked_format, market_banner
+from jaxpt.formats._lists import counted_entries, header, refuse_repeats
+from jaxpt.formats._rows import Rows
+from jaxpt.formats._site_names import to_labels, whole
+from jaxpt.formats._text import Text
 
 Matrix: TypeAlias = np.ndarray | pd.DataFrame | scipy.sparse.sparray
 

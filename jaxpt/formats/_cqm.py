@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from jaxpt._checks import finite_array
-from jaxpt.io._entries import from_entries
+from jaxpt.formats._entries import from_entries
 from jaxpt.problems._constraints import Constraints
 from jaxpt.problems._constructors import sorted_labels, with_offset
 from jaxpt.problems._problem import Problem, with_constraints

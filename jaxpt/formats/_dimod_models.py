@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 
-from jaxpt.io._cqm import encode, to_problem
-from jaxpt.io._entries import Entries, named_entries
-from jaxpt.io._json_models import from_plus_convention
-from jaxpt.io._source import Source, optional_library, refused_as
-from jaxpt.io._text import Text
+from jaxpt.formats._cqm import encode, to_problem
+from jaxpt.formats._entries import Entries, named_entries
+from jaxpt.formats._json_models import from_plus_convention
+from jaxpt.formats._source import Source, optional_library, refused_as
+from jaxpt.formats._text import Text
 from jaxpt.problems._problem import Problem, with_negated_objective
 
 BQM_MAGIC = b"DIMODBQM"

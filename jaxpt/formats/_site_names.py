@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Sequence
 
-from jaxpt.io._text import NUMBER
+from jaxpt.formats._text import NUMBER
 
 _PLAIN = re.compile(r"(0|-?[1-9][0-9]{0,99})(?:\.0+)?")
 _MAX_DIGITS = 100

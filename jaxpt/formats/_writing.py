@@ -17,10 +17,9 @@ import scipy.io
 import scipy.sparse
 
 from jaxpt._checks import one_of, require_memory
-from jaxpt.io._arrays import own_arrays
-from jaxpt.io._atomic import PathLike, replacing
-from jaxpt.io._formats import FORMATS, WRITTEN_FORMATS
-from jaxpt.io._source import suffix
+from jaxpt.formats._arrays import own_arrays
+from jaxpt.formats._formats import FORMATS, WRITTEN_FORMATS
+from jaxpt.formats._source import suffix
 from jaxpt.problems._problem import (
     Problem,
     as_batch,
@@ -29,6 +28,7 @@ from jaxpt.problems._problem import (
     is_negated,
     own_terms,
 )
+from jaxpt.storage._atomic import PathLike, replacing
 
 _KINDS = {
     "maxcut": ("maxcut",),

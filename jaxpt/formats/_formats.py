@@ -8,22 +8,29 @@ from pathlib import Path
 import numpy as np
 
 from jaxpt._checks import one_of, whole_number
-from jaxpt.io import _arrays, _comments, _lists, _unsupported
-from jaxpt.io._atomic import PathLike
-from jaxpt.io._detection import EDGES, KINDS, MATRICES, WITH_DIAGONAL, candidates, evident_format
-from jaxpt.io._dimod_models import BQM_MAGIC, read_bqm, read_lp
-from jaxpt.io._edge_tables import read_coo, read_edges
-from jaxpt.io._encoding import GUESSED
-from jaxpt.io._entries import BOTH_WAYS, Entries, to_problem
-from jaxpt.io._graphs import read_gml, read_graphml
-from jaxpt.io._json_models import read_json
-from jaxpt.io._matrix_tables import text_matrix
-from jaxpt.io._qplib import read_qplib
-from jaxpt.io._source import ZIP, Source
-from jaxpt.io._text import Text
-from jaxpt.io._workbooks import workbook_to_csv
+from jaxpt.formats import _arrays, _comments, _lists, _unsupported
+from jaxpt.formats._detection import (
+    EDGES,
+    KINDS,
+    MATRICES,
+    WITH_DIAGONAL,
+    candidates,
+    evident_format,
+)
+from jaxpt.formats._dimod_models import BQM_MAGIC, read_bqm, read_lp
+from jaxpt.formats._edge_tables import read_coo, read_edges
+from jaxpt.formats._encoding import GUESSED
+from jaxpt.formats._entries import BOTH_WAYS, Entries, to_problem
+from jaxpt.formats._graphs import read_gml, read_graphml
+from jaxpt.formats._json_models import read_json
+from jaxpt.formats._matrix_tables import text_matrix
+from jaxpt.formats._qplib import read_qplib
+from jaxpt.formats._source import ZIP, Source
+from jaxpt.formats._text import Text
+from jaxpt.formats._workbooks import workbook_to_csv
 from jaxpt.problems._constructors import stack, true_or_false
 from jaxpt.problems._problem import Problem, maximized, own_terms, with_negated_objective
+from jaxpt.storage._atomic import PathLike
 
 Found = Entries | Problem | list[Problem]
 

@@ -1,0 +1,1 @@
+"""Private. Files that other programs wrote: problems and models."""

@@ -1,1 +1,0 @@
-"""Private. Instance files and NetCDF."""

@@ -1,0 +1,1 @@
+"""Private. Our own files: NetCDF, locks and atomic writes."""
