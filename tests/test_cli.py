@@ -113,9 +113,9 @@ def test_the_options_of_reading(command, tmp_path, monkeypatch):
     (tmp_path / "p.txt").write_text("0 1 3\n1 0 3\n0 0 -1\n")
     line = "solve p.txt --format edges-qubo --maximize --both-ways once --target 2"
     assert command(line)[:2] == (0, "best QUBO value: 2\n")
-    (tmp_path / "p.lp").write_text("Minimize\n obj: x\nBinary\n x\nEnd\n")
-    monkeypatch.setitem(sys.modules, "dimod", None)
-    assert command("solve p.lp")[::2] == (
+    (tmp_path / "p.mps").write_text("ROWS\n N cost\nENDATA\n")
+    monkeypatch.setitem(sys.modules, "highspy", None)
+    assert command("solve p.mps")[::2] == (
         1,
-        "jaxpt: error: reading an LP file needs dimod: pip install dimod\n",
+        "jaxpt: error: reading an MPS file needs highspy: pip install highspy\n",
     )

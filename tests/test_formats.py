@@ -206,7 +206,7 @@ def test_a_format_refuses_what_it_would_lose(tmp_path, problem, name, lost):
         "Größe\n".encode("cp1252") + CLEAN.encode(),
         CLEAN.replace("3 3", "3 3 J"),
         "3 3\n1 2 15E-1\n2 3 \u22122.5D-01\n1.0 3e0 +1e2\n",
-        gzip.compress(CLEAN.encode("utf-16")),
+        gzip.compress(CLEAN.encode("utf-16"), mtime=0),
     ],
     ids=lambda content: repr(content)[:20],
 )
@@ -214,6 +214,14 @@ def test_files_as_people_save_them(read, content):
     problem = read(content)
     assert (problem.kind, list(problem.labels)) == ("maxcut", [1, 2, 3])
     np.testing.assert_array_equal(-problem.couplings, [1.5, 100, -0.25])
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.coo_array])
+@pytest.mark.parametrize("dtype", ["u1", "u4", "u8"])
+def test_unsigned_matrix_market(read, form, dtype):
+    weights = np.array([[0, 2, 1], [2, 0, 3], [1, 3, 0]], dtype)
+    problem = read(saved(scipy.io.mmwrite, form(weights)), "matrix-maxcut")
+    np.testing.assert_array_equal(-problem.couplings, [2, 1, 3])
 
 
 @pytest.mark.parametrize(
@@ -247,7 +255,7 @@ def test_files_as_people_save_them(read, content):
         ("# vartype=SPIN\n0 1 1\n", "coo-binary", "vartype=SPIN"),
         ("2\n1 1\n1 1 1\n2 1\n1 2 1\n", None, "--instance"),
         ("", None, "no line of numbers"),
-        (gzip.compress(CLEAN.encode())[:-9], None, "gzip data are damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], None, "gzip data are damaged"),
         (saved(np.save, np.eye(2)), None, "--format.*matrix-ising"),
         (saved(np.save, np.eye(9))[:-9], "matrix-qubo", "damaged"),
         (saved(np.save, np.array([{}])), "matrix-qubo", "plain NumPy arrays"),

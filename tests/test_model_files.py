@@ -131,7 +131,7 @@ REFUSALS = [
     (QPLIB.replace("2 1 4", "3 1 4"), "line 7: indices"),
     (json.dumps(BQPJSON | {"variable_ids": [0]}), "not declared"),
     (json.dumps(BQM.to_serializable() | {"quadratic_head": [-1]}), "do not fit together"),
-    ("NAME m\nROWS\n N obj\nCOLUMNS\n", "an MPS model.*save it as an LP file"),
+    ("NAME m\nROWS\n N obj\nCOLUMNS\n", "line 4: its last line is not ENDATA"),
     ("p cnf 2 1\n1 -2 0\n", "a DIMACS CNF formula"),
     ("NAME: t\nNODE_COORD_SECTION\n1 0 0\n2 3 4\n", "a TSPLIB tour problem"),
     ("just words\n", "no line of numbers"),
@@ -162,11 +162,12 @@ def test_a_known_format_is_refused_by_its_name(tmp_path):
 @pytest.mark.parametrize(
     ("library", "content"),
     [
-        ("dimod", LP),
+        ("dimod", FILES["p.bqm"][0]),
+        ("highspy", "ROWS\n N cost\nENDATA\n"),
         ("networkx", FILES["p.gml"][0]),
         ("openpyxl", zipped(**{"xl/workbook.xml": "", "other": ""})),
     ],
-    ids=range(3),
+    ids=range(4),
 )
 def test_a_missing_library_is_named(tmp_path, monkeypatch, library, content):
     monkeypatch.setitem(sys.modules, library, None)
@@ -190,11 +191,16 @@ def bomb(start, filling):
         ("2 1\n1 2 " + "1" * 20_000 + "x\n", None, "line 2: .* limit of 1,000 digits"),
         ("1" * 20_000 + "x 2 1\n", "edges-ising", "line 1: .* limit of 1,000 digits"),
         ("1 " * 20_000, "edges-ising", "the limit is 1,000 more than it has lines"),
+        (bomb(b"Minimize\n obj: ", b"x + "), None, "line 2 is longer than the limit"),
+        (bomb(b"ROWS\n N cost\n", b"x "), None, "line 3 is longer than the limit"),
+        ("Minimize\n obj: " + "[" * 10**6, None, "line 2: expected a variable"),
+        ("Minimize\n obj: " + "x[" * 10**6, None, "line 2: expected"),
+        ("Minimize\n obj: " + "-" * 10**6, None, "line 2: expected a number"),
         ('{"problem":' + "[" * 10**6, None, "nested too deeply"),
         (f"0 {2**53} 1\n0 {2**53 + 1} 1\n", "chook", f"from 0 to {2**53 - 1}"),
         ('<!DOCTYPE g [<!ENTITY a "b">]><graphml/>', None, "XML entities"),
     ],
-    ids=range(11),
+    ids=range(16),
 )
 def test_a_limit_is_met_quickly(tmp_path, content, format, message):
     start = time.process_time()
@@ -294,17 +300,3 @@ def test_the_shared_cases_have_their_best_values():
             problem = jaxpt.read(folder / name, format)
             spins = all_states(problem.sites)
             assert problem.objective(spins[problem.energy(spins).argmin()]) == best, name
-
-
-@pytest.mark.parametrize(
-    ("rule", "end", "message"),
-    [
-        *((rule, "End", "line 5: ") for rule in ("1 <= a + b <= 2", "a + b < 2", "a >= 1 - b")),
-        ("a + b <= 1", "", "its last line is not End"),
-    ],
-)
-def test_an_lp_file_that_dimod_refuses_has_its_fault_named(tmp_path, rule, end, message):
-    path = tmp_path / "model.lp"
-    path.write_text(f"Minimize\n a - b\nSubject To\n a + 2 b >= 1\n {rule}\nBinary\n a b\n{end}")
-    with pytest.raises(ValueError, match=message):
-        jaxpt.read(path)

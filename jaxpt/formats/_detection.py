@@ -5,8 +5,9 @@ import re
 from jaxpt.formats import _comments
 from jaxpt.formats._cells import SAMPLE, Layout, has_attributes
 from jaxpt.formats._columns import named_header
-from jaxpt.formats._dimod_models import LP_START
 from jaxpt.formats._lists import DIMACS_LINE, QBSOLV_LINE
+from jaxpt.formats._lp import LP_START
+from jaxpt.formats._mps import MPS_ROWS
 from jaxpt.formats._qplib import QPLIB_START
 from jaxpt.formats._text import Text, is_number, words_of
 
@@ -34,6 +35,10 @@ def evident_format(text: Text) -> str | None:
         return "lp"
     if re.match(LP_START + r"\s*+\w++:", head) and not text.first_rows(1):
         return "lp"
+    if re.search(MPS_ROWS, head):
+        return "mps"
+    if text.suffix in (".lp", ".mps") and not text.first_rows(1):
+        return text.suffix[1:]
     if text.suffix == ".json" and "{" in head and not text.first_rows(1):
         return "json"
     return "dimacs" if text.find(DIMACS_LINE) else None

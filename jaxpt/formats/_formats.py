@@ -17,13 +17,15 @@ from jaxpt.formats._detection import (
     candidates,
     evident_format,
 )
-from jaxpt.formats._dimod_models import BQM_MAGIC, read_bqm, read_lp
+from jaxpt.formats._dimod_models import BQM_MAGIC, read_bqm
 from jaxpt.formats._edge_tables import read_coo, read_edges
 from jaxpt.formats._encoding import GUESSED
 from jaxpt.formats._entries import BOTH_WAYS, Entries, to_problem
 from jaxpt.formats._graphs import read_gml, read_graphml
 from jaxpt.formats._json_models import read_json
+from jaxpt.formats._lp import read_lp
 from jaxpt.formats._matrix_tables import text_matrix
+from jaxpt.formats._mps import read_mps
 from jaxpt.formats._qplib import read_qplib
 from jaxpt.formats._source import ZIP, Source
 from jaxpt.formats._text import Text
@@ -64,7 +66,11 @@ _TEXT_READERS: dict[str, Callable[[Text], Found]] = {
     **{f"matrix-{kind}": partial(_read_matrix, kind=kind) for kind in KINDS},
 }
 _GRAPH_READERS = {"dimacs": _lists.read_dimacs, "graphml": read_graphml, "gml": read_gml}
-_MODEL_READERS: dict[str, Callable[[Text], Found]] = {"lp": read_lp, "qplib": read_qplib}
+_MODEL_READERS: dict[str, Callable[[Text], Found]] = {
+    "lp": read_lp,
+    "mps": read_mps,
+    "qplib": read_qplib,
+}
 WRITTEN_FORMATS = (*_TEXT_READERS, "npz")
 FORMATS = (*WRITTEN_FORMATS, *_GRAPH_READERS, *_MODEL_READERS, "bqpjson", "dimod")
 

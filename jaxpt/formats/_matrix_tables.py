@@ -132,7 +132,7 @@ def _market_matrix(rows: Rows, banner: list[str]) -> Matrix:
     _, _, layout, field, symmetry = (banner + [""] * 4)[:5]
     if (
         layout not in ("coordinate", "array")
-        or field not in ("real", "integer", "pattern")
+        or field not in ("real", "double", "integer", "unsigned-integer", "pattern")
         or symmetry not in ("general", "symmetric")
     ):
         raise ValueError(

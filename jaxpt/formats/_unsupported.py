@@ -19,13 +19,12 @@ def _load_with(loader: str) -> str:
 
 _MODEL = "build its costs and constraints, and pass them to jaxpt.qubo"
 _UNPACK, _SAVE = "unpack it first", "save it as .xlsx or CSV"
-_TO_LP = "save it as an LP file"
+_TO_LP = "save it as an LP or MPS file"
 _KNOWN = {
     "tsplib": Unsupported("a TSPLIB tour problem", _MODEL, rb"^(NODE_COORD|EDGE_WEIGHT)_SECTION"),
     "qaplib": Unsupported("a QAPLIB assignment problem", _MODEL),
     "cnf": Unsupported("a DIMACS CNF formula", _MODEL, rb"^p +w?cnf\b", ".cnf .wcnf"),
     "opb": Unsupported("an OPB pseudo-Boolean model", _TO_LP, rb"^(\* #variable=|min:.*;)", ".opb"),
-    "mps": Unsupported("an MPS model", _TO_LP, rb"^ROWS\s++[NLGE]\s", ".mps .qps"),
     "minizinc": Unsupported("a MiniZinc model", _TO_LP, rb"^solve +m\w+mize", ".mzn .fzn"),
     "metis": Unsupported("a METIS graph", "save it as a list of edges", b"", ".graph .metis"),
     "adjlist": Unsupported("an adjacency list", _load_with("networkx"), b"", ".adjlist"),
