@@ -138,7 +138,7 @@ def test_a_cqm_has_the_energies_and_the_feasible_states_that_dimod_gives():
     ("add", "message"),
     [
         (lambda m: m.add_constraint(dimod.Real("r") <= 1), "'r' is real"),
-        (lambda m: m.add_constraint(dimod.Integer("k") <= 1), "'k' runs from 0"),
+        (lambda m: m.add_constraint(dimod.Integer("k") >= 1), "'k' runs from 1"),
         (
             lambda m: m.add_constraint(dimod.Binary("a") * dimod.Binary("x") <= 0, "q"),
             "'q' is quad",

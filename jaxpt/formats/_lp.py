@@ -41,6 +41,7 @@ _TOKEN = re.compile(
     |(?P<mark>->|\S)""",
     re.X,
 )
+_MAX_LINE = 2**25  # some writers put a whole objective on one line
 _ROW = "a constraint has its variables on the left, one of <=, >= and =, and a number on the right"
 
 
@@ -53,7 +54,7 @@ class Token(NamedTuple):
 
 def _tokens(text: Text) -> Iterator[Token]:
     line = 1
-    for first, slab in text.slabs():
+    for first, slab in text.slabs(longest=_MAX_LINE):
         for number, content in enumerate(slab.decode().split("\n"), first):
             for i, found in enumerate(_TOKEN.finditer(content.partition("\\")[0].rstrip("; \t"))):
                 line = number

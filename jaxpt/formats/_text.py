@@ -70,7 +70,7 @@ class Text:
     def whole(self) -> str:
         return "".join(self._parts())
 
-    def slabs(self, first_line: int = 1) -> Iterator[tuple[int, bytes]]:
+    def slabs(self, first_line: int = 1, longest: int = _MAX_LINE) -> Iterator[tuple[int, bytes]]:
         """Yield runs of whole lines from `first_line` on, each with the number of its first."""
         line, idle, rest = 1, 0, b""
         for part in itertools.chain(map(_plain, self._parts()), [b"\n"]):
@@ -78,7 +78,7 @@ class Text:
             slab += newline
             lines = slab.count(b"\n")
             idle = 0 if _CONTENT.search(slab) else idle + len(slab)
-            _check_limits(slab, line, idle, len(rest))
+            _check_limits(slab, line, idle, len(rest), longest)
             if line + lines > first_line and lines:
                 yield max(line, first_line), slab.split(b"\n", max(first_line - line, 0))[-1]
             line += lines
@@ -97,13 +97,13 @@ def _plain(text: str) -> bytes:
     return text.encode()
 
 
-def _check_limits(slab: bytes, line: int, idle: int, unfinished: int) -> None:
+def _check_limits(slab: bytes, line: int, idle: int, unfinished: int, longest: int) -> None:
     if (at := slab.translate(_ALL_ZEROS).find(b"0" * (_MAX_DIGITS + 1))) >= 0:
         line += slab.count(b"\n", 0, at)
         raise ValueError(f"line {line}: a number has more than the limit of {_MAX_DIGITS:,} digits")
-    if unfinished > _MAX_LINE:
+    if unfinished > longest:
         line += slab.count(b"\n")
-        raise ValueError(f"line {line} is longer than the limit of {_MAX_LINE >> 20} MiB")
+        raise ValueError(f"line {line} is longer than the limit of {longest >> 20} MiB")
     if idle > _MAX_IDLE:
         raise ValueError(
             f"line {line}: blank lines and comments run on past the limit of {_MAX_IDLE >> 20} MiB"
