@@ -122,7 +122,8 @@ def _only(matrix: csr_array, columns: np.ndarray) -> csr_array:
 
 def _minus(bounds: np.ndarray, matrix: csr_array, values: np.ndarray) -> np.ndarray:
     """Return bounds − matrix @ values, in the decimals that were written: 0.3 − 3 × 0.1 is 0."""
-    terms, left = matrix.tocoo(), {}
+    terms = matrix.tocoo()
+    left: dict[int, decimal.Decimal] = {}
     counts = (terms.data != 0) & (values[terms.col] != 0) & np.isfinite(bounds[terms.row])
     rows, result = terms.row[counts], bounds.copy()
     parts = bounds[rows], terms.data[counts], values[terms.col[counts]]
