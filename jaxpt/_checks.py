@@ -63,18 +63,22 @@ def place(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def finite_array(name: str, values: Any) -> Any:
-    """Return a float64 copy of `values`. Traced values pass through unchecked."""
+def _real_array(name: str, values: Any) -> Any:
     if is_traced(values):
         return jnp.asarray(values, float)
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cSU":
             raise TypeError(f"its type is {array.dtype}")
-        array = array.astype(np.float64)
+        return array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers: {error}") from None
-    if not np.isfinite(array).all():
+
+
+def finite_array(name: str, values: Any) -> Any:
+    """Return a float64 copy of `values`. Traced values pass through unchecked."""
+    array = _real_array(name, values)
+    if not is_traced(array) and not np.isfinite(array).all():
         index = first_where(~np.isfinite(array))
         raise ValueError(f"{place(name, index)} is {array[index]}; it must be finite")
     return array
@@ -119,9 +123,9 @@ def spin_array(name: str, spins: Any, labels: Sequence[Hashable]) -> Any:
     return array.astype(np.int8)
 
 
-def ladder_array(temperatures: Any) -> Any:
+def ladder_array(temperatures: Any, may_end_at_infinity: bool = False) -> Any:
     """Return temperatures of shape (rung,) or (instance, rung), positive and ascending."""
-    ladder = finite_array("temperatures", temperatures)
+    ladder = _real_array("temperatures", temperatures)
     if ladder.ndim not in (1, 2) or ladder.size == 0:
         raise ValueError(
             f"temperatures has shape {ladder.shape}; give a list of at least one temperature, "
@@ -129,10 +133,15 @@ def ladder_array(temperatures: Any) -> Any:
         )
     if is_traced(ladder):
         return ladder
-    if (ladder <= 0).any():
-        index = first_where(ladder <= 0)
+    if not (ladder > 0).all():
+        index = first_where(~(ladder > 0))
         raise ValueError(f"{place('temperatures', index)} is {ladder[index]}; it must be positive")
-    unordered = np.diff(ladder) <= 0
+    if np.isinf(ladder).any() and not may_end_at_infinity:
+        raise ValueError(
+            f"{place('temperatures', first_where(np.isinf(ladder)))} is inf; it must be finite "
+            "here. Leave that rung out, and append it to the ladder that you give to sample"
+        )
+    unordered = ladder[..., 1:] <= ladder[..., :-1]
     if unordered.any():
         before = first_where(unordered)
         after = (*before[:-1], before[-1] + 1)

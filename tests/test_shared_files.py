@@ -56,7 +56,8 @@ def close(dataset, path):
 
 def crowd_out(dataset, path):
     with xr.set_options(file_cache_maxsize=1):
-        jaxpt.save(numbers(0.0), path.with_name("other.nc"))
+        jaxpt.save(numbers(0.0), other := path.with_name("other.nc"))
+        jaxpt.load(other).close()
     return dataset
 
 

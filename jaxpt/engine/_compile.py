@@ -18,6 +18,7 @@ from jaxpt.engine._devices import BY_TILE, EVERYWHERE
 from jaxpt.kernels._base import Kernel, Spec
 from jaxpt.kernels._native import COMPILER_OPTIONS, SAFE_OPTIONS, native
 from jaxpt.tempering._chunk import Orders, Program, TileState, run_chunk
+from jaxpt.tempering._measures import Bonds
 
 _IS_SWEEPS = np.array(Orders._fields) == "sweeps"
 
@@ -29,6 +30,7 @@ class Tile(NamedTuple):
     beta: ByRung
     ids: ByRung
     state: TileState
+    bonds: Bonds = None
     is_live: Scalar | None = None  # given where tiles take turns, so that some can be skipped
 
 
@@ -45,7 +47,7 @@ def wave_program(program: Program, kind: type[Kernel], spec: Spec, as_native: bo
             own = orders
             if tile.is_live is not None:
                 own = jnp.where(_IS_SWEEPS & ~tile.is_live, 0, orders)
-            return chunk(program, kernel, tile.beta, tile.ids, tile.state, own)
+            return chunk(program, kernel, tile.beta, tile.ids, tile.state, own, tile.bonds)
 
         if len(tiles.beta) == 1:
             return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], tiles)))

@@ -109,4 +109,10 @@ class Devices:
     def map(self, function: Callable[[Tree], Tree], items: Iterable[Tree]) -> list[Tree]:
         items = list(items)
         run = _pool(self.workers).map if self.threaded and len(items) > 1 else map
-        return list(run(function, items))
+        x64 = jax.config.values["jax_enable_x64"]  # which the caller may have set for one thread
+
+        def call(item: Tree) -> Tree:
+            with jax.enable_x64(x64):
+                return function(item)
+
+        return list(run(call, items))

@@ -60,8 +60,10 @@ class Engine:
         swap: str,
         record: tuple[str, ...],
         measures: tuple[Measure, ...] = (),
+        bonds: np.ndarray | None = None,
         thin: int = 1,
     ) -> None:
+        """`bonds` is (instance, edge), if a measure needs it."""
         self._devices, self.chains = devices, job.instances * job.runs
         request = f"{job.replicas:,} replicas of {job.graph.sites:,} spins"
         overhead = job.replicas * _BYTES_PER_REPLICA
@@ -74,6 +76,9 @@ class Engine:
         spec = Spec(tiling.chains.shape[1], job.rungs, job.backend, update, rng, tiling.shares_bits)
         self._build(kind, job, spec, tiling.chains)
         self._tables = devices.put(self._kernel.tables, shared=True)
+        self._bonds = [
+            None if bonds is None else devices.put(bonds[wave // job.runs]) for wave in self._chain
+        ]
         state_bytes = job.graph.sites * (1 if job.model is None else 8)
         record_bytes = sum(state_bytes if name == "state" else 4 for name in record)
         capacity = _BUFFER_BYTES // max(self._chain.size * job.rungs * record_bytes, 1)
@@ -252,7 +257,8 @@ class Engine:
         self._ids = [self._devices.offer(wave) for wave in ids]
 
     def _arguments(self, wave: int, orders: Tree) -> tuple[Tree, Tree, Tile]:
-        tiles = Tile(self._weights[wave], self._beta[wave], self._ids[wave], self._states[wave])
+        parts: Tree = self._weights, self._beta, self._ids, self._states, self._bonds
+        tiles = Tile(*(part[wave] for part in parts))
         if self._devices.threaded and len(tiles.beta) > 1:
             tiles = tiles._replace(is_live=self._is_live[wave])
         return self._tables, orders, tiles

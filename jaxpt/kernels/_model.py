@@ -11,7 +11,7 @@ from jaxpt._checks import namespace
 from jaxpt._types import Array, ByRung, Replica, Scalar, States, Storage
 from jaxpt.kernels._base import Draw, Job, Kernel, Spec, Swept, Tiling, kernel_class
 from jaxpt.kernels._tiling import cut
-from jaxpt.problems._model import Model, energy_of, moved
+from jaxpt.problems._model import Model, energy_of, is_key, moved
 
 # A tile holds about this many numbers, which repays the cost of dispatching its operations.
 _TILE_SIZE = 2**13
@@ -70,4 +70,4 @@ class Mapped(Kernel):
 
     def states_at(self, storage: Storage, rung: Array) -> States:
         chain, xp = np.arange(self.spec.chains)[:, None], namespace(storage, rung)
-        return jax.tree.map(lambda leaf: xp.asarray(leaf)[chain, rung], storage)
+        return jax.tree.map(lambda x: (x if is_key(x) else xp.asarray(x))[chain, rung], storage)

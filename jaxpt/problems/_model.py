@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpt._types import Key, Replica, Scalar, States
+from jaxpt._types import Key, Replica, Scalar, States, Tree
+
+_KINDS = jax.dtypes.prng_key, jnp.bool_, jnp.integer, jnp.floating, jnp.complexfloating
 
 
 @jax.tree_util.register_static
@@ -21,9 +23,10 @@ class Model:
 
     Args:
         init: `init(key)` returns a state: an array, or any pytree of arrays.
-        energy: `energy(state)` returns one number, which is used in float32.
+        energy: `energy(state)` returns one number, or `inf` outside the support. It is used in
+            float32, or with x64 on, in float64 unless it is a narrower float.
         move: `move(key, state, beta)` returns the state after one sweep. It must leave the
-            distribution exp(−beta × energy) unchanged.
+            distribution exp(−beta × energy) unchanged. At T = ∞, `beta` is 0.
     """
 
     init: Callable[[Key], Replica]
@@ -47,6 +50,24 @@ def state_layout(model: Model) -> Replica:
     beta = jax.ShapeDtypeStruct((), np.float32)
     jax.eval_shape(lambda *arguments: moved(model, *arguments), key, state, beta)
     return state
+
+
+def is_key(leaf: Replica) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def keys_as_words(state: Replica) -> Replica:
+    """NumPy and NetCDF have no type for a JAX key."""
+    return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, state)
+
+
+def words_as_keys(layout: Replica, state: Replica) -> Replica:
+    def restored(like: jax.ShapeDtypeStruct, leaf: Tree) -> Tree:
+        if not is_key(like):
+            return leaf
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), like.dtype)))
+
+    return jax.tree.map(restored, layout, state)
 
 
 def state_size(layout: Replica) -> int:
@@ -81,12 +102,15 @@ def given_states(layout: Replica, given: States, chains: int, rungs: int) -> Sta
 
 
 def energy_of(model: Model, state: Replica) -> Scalar:
-    """Return the energy in float32. It is NaN if the state holds one, so that none is missed."""
+    """Return the energy as a float. It is NaN if the state holds one, so that none is missed."""
     energy = model.energy(state)
     if not jnp.isscalar(energy) or jnp.iscomplexobj(energy):
         found = jax.tree.map(lambda x: f"{jnp.result_type(x)} of shape {jnp.shape(x)}", energy)
         raise ValueError(f"the model's energy must return one real number, not {found}")
-    energy = jnp.asarray(energy, jnp.float32)
+    is_narrow = jnp.result_type(energy).itemsize < 8 and jnp.issubdtype(
+        jnp.result_type(energy), jnp.floating
+    )
+    energy = jnp.asarray(energy, jnp.float32 if is_narrow else float)
     for leaf in jax.tree.leaves(state):
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
             energy = jnp.where(jnp.isnan(leaf).any(), jnp.nan, energy)
@@ -104,24 +128,24 @@ def moved(model: Model, key: Key, state: Replica, beta: Scalar) -> Replica:
 
     def like(path: tuple[object, ...], old: jax.Array, leaf: Replica) -> jax.Array:
         new = jnp.asarray(leaf)
-        kinds = {np.dtype(x.dtype).kind.replace("u", "i") for x in (new, old)}
-        if new.shape != old.shape or len(kinds) > 1:
+        is_alike = all(jnp.issubdtype(new.dtype, x) == jnp.issubdtype(old.dtype, x) for x in _KINDS)
+        if new.shape != old.shape or not is_alike:
             raise ValueError(
                 f"the model's move returned state{jax.tree_util.keystr(path)} as {new.dtype} of "
                 f"shape {new.shape}, but init made it {old.dtype} of shape {old.shape}"
             )
-        return new.astype(old.dtype)
+        return new if is_key(new) else new.astype(old.dtype)
 
     return jax.tree.map_with_path(like, state, result)
 
 
-def require_finite(energy: np.ndarray, states: States, source: str, when: str = "") -> None:
+def require_defined(energy: np.ndarray, states: States, source: str, when: str = "") -> None:
     """Blame `source` for a NaN in a state (run, rung), or else `energy` for one of its own."""
-    if np.isfinite(energy).all():
+    if (energy > -np.inf).all():
         return
-    run, rung = np.argwhere(~np.isfinite(energy))[0]
-    cause = "the model's energy returned NaN or an infinity"
-    for path, leaf in jax.tree.leaves_with_path(states):
+    run, rung = np.argwhere(~(energy > -np.inf))[0]
+    cause = "the model's energy returned NaN or -inf"
+    for path, leaf in jax.tree.leaves_with_path(keys_as_words(states)):
         if np.isnan(np.asarray(leaf)[run]).any():
             cause = f"{source} gave NaN in state{jax.tree_util.keystr(path)}"
     raise ValueError(f"{cause}, in run {run} at rung {rung}{when}")

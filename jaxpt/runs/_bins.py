@@ -84,10 +84,12 @@ class Bins:
         stretches = map(self._between, edges, edges[1:], marks, marks[1:])
         return jax.tree.map(lambda *x: np.stack(x, axis=1), *stretches)
 
+    @np.errstate(invalid="ignore")  # at T = ∞ a model's energy may be infinite
     def _between(self, start: int, stop: int, before: Mark, after: Mark) -> Stretch:
         """Undo Chan's formula for the variance."""
         sweeps, count = stop - start, stop // self._thin - start // self._thin
         shift = (after.mean - before.mean) * (stop / sweeps)
         squares = after.squares - before.squares - shift**2 * (start * sweeps / stop)
         means = {name: (x - before.sums[name]) / count for name, x in after.sums.items()}
-        return Stretch(before.mean + shift, np.maximum(squares, 0) / sweeps, means)
+        mean = np.where(after.mean == np.inf, np.inf, before.mean + shift)
+        return Stretch(mean, np.maximum(squares, 0) / sweeps, means)

@@ -4,6 +4,7 @@ The state is stored by chain, as plain states, so it resumes under any kernel an
 """
 
 import hashlib
+import json
 import math
 import time
 from typing import Any
@@ -27,14 +28,18 @@ from jaxpt.runs._dataset import (
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._traces import Traces
+from jaxpt.runs._user_code import require_same_code, signatures
 from jaxpt.storage._atomic import PathLike, check_writable, claiming, remove_leftovers
 from jaxpt.storage._netcdf import load, save
+from jaxpt.tempering._measures import LOST
 
 _PREFIX = "resume_"
 # A file without one of these did not use it. Version 1 never has a measure.
 _OPTIONAL_SETTINGS = ("cluster_every", "target", "initial_state_fingerprint", "measure")
 # The same values may be spread over runs or over rungs. The first release did not store this.
 _START_SHAPE = f"{_PREFIX}initial_state_shape"
+# What tells the user's functions from others. Releases up to 0.2.0 did not store this.
+_CODE = f"{_PREFIX}code"
 _SLAB_BYTES = 2**25
 
 
@@ -44,6 +49,13 @@ def _named(tree: Any) -> dict[str, Any]:
         _PREFIX + jax.tree_util.keystr(path[1:], simple=True, separator="_"): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
+
+
+def _is_new_in_version_4(name: str, array: np.ndarray) -> bool:
+    """Where an earlier file lacks such an array, it is zero."""
+    if name.startswith((f"{_PREFIX}sums_", f"{_PREFIX}measured_")):
+        return name.endswith(LOST) or array.dtype == np.float64
+    return name == f"{_PREFIX}unit_exponent"
 
 
 class Checkpoint:
@@ -76,7 +88,10 @@ class Checkpoint:
     ) -> None:
         """Save the state. Spooled traces move into the file only in the `final` one."""
         start = time.perf_counter()
-        state = _named(simulation.save())
+        saved = simulation.save()
+        state = _named(saved)
+        if trials := simulation.trials(saved[0].walkers.storage):
+            attrs = attrs | {_CODE: json.dumps(signatures(trials))}
         embedded = final or not traces.spooled
         variables = run_variables(simulation, {})
         with failing_together(f"write {self.path}"):
@@ -107,6 +122,8 @@ class Checkpoint:
         dataset = stored.drop_vars([n for n in stored if str(n).startswith(_PREFIX)])
         dataset.set_close(stored.close)
         dataset.attrs = {n: x for n, x in dataset.attrs.items() if not n.startswith(_PREFIX)}
+        # Only the state that was dropped can have needed a later version.
+        dataset.attrs["format_version"] = min(dataset.attrs["format_version"], 2)
         return dataset
 
     def _save(
@@ -123,6 +140,8 @@ class Checkpoint:
         for name, array in state.items():
             dims = [f"{_PREFIX}{size}_on_axis_{axis}" for axis, size in enumerate(array.shape)]
             dataset[name] = dims, array, {"long_name": "internal state, for resuming"}
+            if _is_new_in_version_4(name, array):
+                dataset.attrs["format_version"] = 4
         counters = [simulation.position, simulation.segment_start, traces.count, embedded]
         dataset.attrs[f"{_PREFIX}counters"] = np.array(counters, np.int64)
         dataset.attrs[f"{_PREFIX}checksum"] = self._checksum(dataset, list(state))
@@ -178,7 +197,8 @@ class Checkpoint:
     ) -> None:
         position, segment_start, count, embedded = stored.attrs[f"{_PREFIX}counters"].tolist()
         fresh = simulation.save()
-        names = list(_named(fresh))
+        layout = _named(fresh)
+        names = [n for n, x in layout.items() if n in stored or not _is_new_in_version_4(n, x)]
         source: dict[str, Any]
         empty = simulation.empty_traces()
         if embedded:
@@ -198,9 +218,16 @@ class Checkpoint:
             raise ValueError(
                 f"it already holds {stored.attrs['sweeps']} sweeps, more than asked for"
             )
-        arrays = [stored[name].values for name in names]
+        arrays = [
+            stored[name].values.astype(like.dtype, copy=False)
+            if name in names
+            else np.zeros_like(like)
+            for name, like in layout.items()
+        ]
         state, ledger = jax.tree.unflatten(jax.tree.structure(fresh), arrays)
         simulation.restore(state, ledger, position, segment_start)
+        trials = simulation.trials(state.walkers.storage)
+        require_same_code(trials, json.loads(stored.attrs.get(_CODE, "{}")))
         simulation.seconds = stored.attrs["seconds"]
 
 

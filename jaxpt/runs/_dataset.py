@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxpt._checks import first_where
 from jaxpt._keys import key_words
 from jaxpt._version import __version__
 from jaxpt.problems._problem import Problem, constraints_of, fingerprint
 from jaxpt.runs._means import mean_variables, time_coordinates
 from jaxpt.runs._simulation import Simulation
-from jaxpt.runs._totals import ratio
+from jaxpt.runs._totals import heat_capacity, ratio
 from jaxpt.storage._meanings import describe
-from jaxpt.storage._netcdf import FORMAT_VERSION
 
 # Each name's dimensions, and its values with a leading instance axis.
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
@@ -69,7 +69,7 @@ def labelled(
     dataset = xr.Dataset(arrays, coords)
     dataset.attrs = {
         # Only a layout that the first release lacked claims the newer version.
-        "format_version": 1 if simulation.has_spins and not simulation.bins else FORMAT_VERSION,
+        "format_version": 1 if simulation.has_spins and not simulation.bins else 2,
         **identity(simulation),
         **subject,
         "sites": problem.sites,
@@ -97,7 +97,7 @@ def identity(simulation: Simulation) -> dict[str, Any]:
 def digest(*arrays: Any) -> str:
     result = hashlib.sha256()
     for array in arrays:
-        result.update(np.ascontiguousarray(array).data if np.size(array) else b"")
+        result.update(np.ravel(array).view(np.uint8).data)
     return result.hexdigest()[:32]
 
 
@@ -116,10 +116,10 @@ def measurements(simulation: Simulation) -> Variables:
     beta = (scaled.unit[:, None] / simulation.ladder)[:, None]
     mean = np.where(statistics.sweeps > 0, statistics.mean, np.nan)
     offered = statistics.sweeps * float(simulation.batch.sites)
-    spread = np.sqrt(by_run(ratio(statistics.squares, statistics.sweeps)))
+    variance = by_run(ratio(statistics.squares, statistics.sweeps))
     by_rung = {
         "mean_energy": by_run(simulation.to_energy(mean)),
-        "heat_capacity": (spread * beta) ** 2,
+        "heat_capacity": heat_capacity(variance, beta),
         "flip_acceptance": by_run(ratio(statistics.flips, offered)),
         "flow": by_run(ratio(statistics.up, statistics.up + statistics.down)),
     }
@@ -183,16 +183,16 @@ def warn_if_empty(simulation: Simulation) -> None:
 
 
 def warn_if_unresolved(simulation: Simulation) -> None:
-    """Warn if float32 energies are too coarse for the coldest rung."""
-    scaled = simulation.scaled
-    size = simulation.by_run(np.abs(simulation.statistics().mean)).max(axis=(1, 2))
-    step = np.where(scaled.is_integer & (size < 2**24), 0, size * 2.0**-24 * scaled.unit)
-    coldest = np.broadcast_to(simulation.ladder[..., 0], step.shape)
-    if (coarse := step > 0.05 * coldest).any():
-        i = np.argmax(coarse)
+    """Warn if the energies on some rung are rounded too coarsely for its temperature."""
+    scaled, floats = simulation.scaled, np.finfo(simulation.energy_type)
+    step = simulation.by_run(np.abs(simulation.statistics().mean)).max(axis=1) * floats.epsneg
+    step = np.where(scaled.is_integer[:, None] & (step < 1), 0, step * scaled.unit[:, None])
+    ladder = np.broadcast_to(simulation.ladder, step.shape)
+    if (coarse := step > 0.05 * ladder).any():
+        i = first_where(coarse)
         warnings.warn(
-            f"float32 resolves this problem's energies only to about {step[i]:.3g}, which is "
-            f"coarse beside the temperature {coldest[i]:.3g}, so averages at the coldest rungs "
+            f"{floats.dtype} resolves this problem's energies only to about {step[i]:.3g}, "
+            f"which is coarse beside the temperature {ladder[i]:.3g}, so averages at that rung "
             "are unreliable; raise the lowest temperature or shrink the largest coefficients",
             stacklevel=3,
         )

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxpt._checks import positive_number
 from jaxpt._types import Records
 from jaxpt.engine import agree, is_writer, require_same
@@ -54,6 +56,8 @@ class Loop(contextlib.ExitStack):
 
     def __enter__(self) -> "Loop":
         super().__enter__()
+        if not jax.sharding.get_abstract_mesh().empty:  # the engine has a mesh of its own
+            self.enter_context(jax.set_mesh(None))
         self.enter_context(self._signals)
         self.bar = self.enter_context(
             progress_bar(self._progress, total=self._sweeps, unit=" sweeps", unit_scale=True)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxpt.runs._bins import bin_starts, block_starts
 from jaxpt.runs._measuring import squared_gaussian_couplings
 from jaxpt.runs._simulation import Simulation
+from jaxpt.runs._totals import heat_capacity
 
 _STARTS = {"bin": bin_starts, "block": block_starts}
 
@@ -27,7 +28,7 @@ def mean_variables(simulation: Simulation) -> dict[str, tuple[tuple[str, ...], n
     for dim, starts in _STARTS.items() if count else ():
         stretch = simulation.bins.cut(starts(count), sweeps, now)
         add("mean_energy", simulation.to_energy(stretch.mean), dim)
-        add("heat_capacity", (np.sqrt(stretch.variance) * beta[:, None]) ** 2, dim)
+        add("heat_capacity", heat_capacity(stretch.variance, beta[:, None]), dim)
         for name, means in stretch.means.items():
             add(name, means, dim)
     is_glass = "spin_glass" in simulation.options.measure

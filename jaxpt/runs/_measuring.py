@@ -10,12 +10,12 @@ import numpy as np
 import scipy.stats
 
 from jaxpt._checks import one_of, require_memory
-from jaxpt._types import PerInstance, Replica
+from jaxpt._types import PerInstance, Replica, Tree
 from jaxpt.problems._graph import Graph
 from jaxpt.problems._problem import Problem
 from jaxpt.runs._user_code import pinned
 from jaxpt.storage._meanings import is_reserved
-from jaxpt.tempering._measures import STANDARD, Custom, Measure
+from jaxpt.tempering._measures import LOST, STANDARD, Custom, Measure, SpinGlass
 
 Functions: TypeAlias = Mapping[str, Callable[[Replica], jax.typing.ArrayLike]]
 Request: TypeAlias = str | Functions | Sequence[str | Functions] | None
@@ -49,26 +49,52 @@ def split_request(measure: Request) -> tuple[tuple[str, ...], Functions]:
 
 
 def make_measures(
-    names: tuple[str, ...], functions: Functions, graph: Graph, layout: Replica, takes_spins: bool
+    names: tuple[str, ...],
+    functions: Functions,
+    graph: Graph,
+    layout: Replica,
+    takes_spins: bool,
+    needs_bonds: bool,
 ) -> tuple[tuple[Measure, ...], dict[str, tuple[int, ...]]]:
     """Return the measures, and the shape of each value for one replica, a `layout`."""
-    measures: list[Measure] = [STANDARD[name](graph) for name in names if name in STANDARD]
+    measures: list[Measure] = [
+        SpinGlass(graph, needs_bonds) if name == "spin_glass" else STANDARD[name](graph)
+        for name in names
+        if name in STANDARD
+    ]
     shapes: dict[str, tuple[int, ...]] = {x: () for measure in measures for x in measure.names}
     for name in sorted(functions):
-        value = jax.eval_shape(lambda state, name=name: functions[name](state), layout)
+        function = _on_widest_floats(functions[name], layout) if takes_spins else functions[name]
+        value = jax.eval_shape(lambda state, function=function: function(state), layout)
         if not isinstance(value, jax.ShapeDtypeStruct) or jnp.iscomplexobj(value) or not value.size:
             raise ValueError(f"measure[{name!r}] must return a real number or array, not {value}")
-        measures.append(Custom(name, pinned(functions[name], layout), takes_spins))
+        measures.append(Custom(name, pinned(function, layout), takes_spins))
         shapes[name] = value.shape
     return tuple(measures), shapes
 
 
+def _on_widest_floats(function: Callable[[Replica], Tree], layout: Replica) -> Callable[..., Tree]:
+    """With x64 on, spins in float32 would round away the digits of the function's constants."""
+
+    def widened(spins: jax.Array) -> Tree:
+        return function(spins.astype(float))
+
+    try:
+        jax.eval_shape(widened, layout)
+    except TypeError:  # it insists on float32
+        return lambda spins: function(spins.astype(np.float32))
+    return widened
+
+
 def empty_sums(
-    shapes: dict[str, tuple[int, ...]], replicas: tuple[int, int]
+    functions: Functions, shapes: dict[str, tuple[int, ...]], replicas: tuple[int, int]
 ) -> dict[str, np.ndarray]:
     numbers = math.prod(replicas) * (2 + sum(map(math.prod, shapes.values())))
     require_memory(numbers * _BYTES_PER_MEAN, "the bins of measure", "measure fewer numbers")
-    return {name: np.zeros((*replicas, *shape), np.float32) for name, shape in shapes.items()}
+    sums = {name: np.zeros((*replicas, *shape), np.float32) for name, shape in shapes.items()}
+    for name in functions:
+        sums[name] = sums[name + LOST] = sums[name].astype(jnp.result_type(float))
+    return sums
 
 
 def squared_gaussian_couplings(batch: Problem) -> PerInstance | None:

@@ -137,13 +137,16 @@ class Band:
 
 
 def given_or_measured(
-    key: Key, problem: Problem | Model, temperatures: Temperatures | xr.Dataset
+    key: Key,
+    problem: Problem | Model,
+    temperatures: Temperatures | xr.Dataset,
+    may_end_at_infinity: bool = False,
 ) -> Ladder:
     if isinstance(temperatures, str) and temperatures == "auto":
         if isinstance(problem, Model):
             raise ValueError("only a Problem's temperatures can be measured; give a Model a ladder")
         return measured_ladder(key, problem)
-    return ladder_for(problem, temperatures)
+    return ladder_for(problem, temperatures, may_end_at_infinity)
 
 
 def measured_ladder(key: Key, problem: Problem) -> Ladder:

@@ -85,14 +85,18 @@ def instances_of(problem: Problem | Model) -> int | None:
     return problem.instances
 
 
-def ladder_for(problem: Problem | Model, temperatures: Temperatures | xr.Dataset) -> Ladder:
+def ladder_for(
+    problem: Problem | Model,
+    temperatures: Temperatures | xr.Dataset,
+    may_end_at_infinity: bool = False,
+) -> Ladder:
     """Return one ladder (rung,), or one for each instance of a batch (instance, rung)."""
     if isinstance(temperatures, xr.Dataset):
         temperatures = temperatures["temperature"]
     if isinstance(temperatures, xr.DataArray) and "rung" in temperatures.dims:
         _by_instance_only("temperatures", temperatures.isel(rung=0))
         temperatures = temperatures.transpose(..., "rung")
-    ladder = ladder_array(temperatures)
+    ladder = ladder_array(temperatures, may_end_at_infinity)
     if ladder.ndim == 2 and len(ladder) != instances_of(problem):
         raise ValueError(
             f"temperatures holds {len(ladder)} ladders, but the problem has "

@@ -61,7 +61,7 @@ def sample(
         key: A JAX key.
         problem: One instance, a batch, or a `Model`.
         temperatures: Ascending; (rung,), or (instance, rung) for a ladder per instance. "auto"
-            measures the range in which low states freeze and melt.
+            measures the range in which low states freeze and melt. The last may be `inf`.
         sweeps: Measured sweeps. A sweep offers each spin of each replica one flip.
         runs: Independent ladders of replicas for each instance.
         burn_in: Sweeps before measuring starts. The best state is tracked in them too.
@@ -112,7 +112,8 @@ def sample(
     until = options.burn_in + sweeps
     with Loop(until, time_limit, progress, catch_sigterm=checkpoint is not None) as loop:
         batch = problem if isinstance(problem, Model) else as_batch(problem)
-        ladder, goal = given_or_measured(key, problem, temperatures), target_energies(batch, target)
+        ladder = given_or_measured(key, problem, temperatures, may_end_at_infinity=True)
+        goal = target_energies(batch, target)
         store = (
             None
             if checkpoint is None

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -36,8 +36,9 @@ from jaxpt.runs._sizing import make_job
 from jaxpt.runs._start import as_int8, first_replicas, given_spins
 from jaxpt.runs._totals import Found, Statistics, where
 from jaxpt.runs._units import scale
+from jaxpt.runs._user_code import Pinned, Trial
 from jaxpt.tempering._chunk import Orders, TileState
-from jaxpt.tempering._measures import Measure
+from jaxpt.tempering._measures import LOST, Custom, Measure
 from jaxpt.tempering._tally import SEGMENT, first_best, no_sums
 from jaxpt.tempering._walkers import Walkers, first_tags
 
@@ -54,11 +55,15 @@ class Ledger(NamedTuple):
     live: PerChain  # False once a chain has reached its target, and while it is paused
     totals: Tree = None  # {name: its sum over the measurements}
     marks: Mark | None = None  # those of the bins, in a saved ledger only
+    unit_exponent: np.ndarray | None = None  # likewise: of a model's unit, 2ⁿ, unless that is 1
 
 
 class Simulation:
     ledger: Ledger
     has_spins, keeps_constraints = True, False
+    energy_type: np.dtype = np.dtype(np.float32)
+    # No energy feels so small a β, but a move that breaks a constraint is still forbidden.
+    _smallest_beta = 2.0**-64
 
     def __init__(
         self,
@@ -95,7 +100,10 @@ class Simulation:
         self.seconds, self._swap_every = 0.0, options.swap_every
         chains = self._engine.chains
         empty = Statistics.empty(chains, self.shape[2])
-        totals = jax.tree.map(lambda zeros: zeros.astype(float), self._nothing_measured)
+        totals = self._nothing_measured and {
+            name: np.zeros(self._nothing_measured[name].shape)
+            for name in sorted(x for measure in self._measures for x in measure.names)
+        }
         self.ledger = Ledger(empty, self._start(given), np.ones(chains, bool), totals)
         self.bins = Bins(options.thin, self.mark()) if options.measure else None
         self.set_ladder(ladder)
@@ -111,7 +119,7 @@ class Simulation:
         self._send_ladder()
 
     def _send_ladder(self) -> None:
-        beta = np.minimum(self.scaled.unit[:, None] / self.ladder, _LARGEST_BETA)
+        beta = np.clip(self.scaled.unit[:, None] / self.ladder, self._smallest_beta, _LARGEST_BETA)
         self._engine.set_beta(np.repeat(beta, self.options.runs, axis=0))
 
     def randomise(self) -> None:
@@ -167,6 +175,14 @@ class Simulation:
         """Return the shapes and types of one state, as a user's function gets it."""
         return jax.ShapeDtypeStruct((self.batch.sites,), np.float32)
 
+    def trials(self, states: States) -> dict[str, Trial]:
+        """Return each of the user's functions, with arguments made from these replicas."""
+        own = [measure for measure in self._measures if isinstance(measure, Custom)]
+        if not own:
+            return {}
+        flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), states)
+        return {f"measure[{x.name!r}]": Trial(cast(Pinned, x.function), (flat,)) for x in own}
+
     def named_states(self, name: str, states: States) -> dict[str, np.ndarray]:
         """Return the arrays of some states, each with its name in a dataset."""
         return {name: states.astype(np.int8, copy=False)}
@@ -212,7 +228,7 @@ class Simulation:
 
     def restore(self, state: TileState, ledger: Ledger, position: int, segment_start: int) -> None:
         self._engine.set_state(state)
-        self.ledger = ledger._replace(marks=None)
+        self.ledger = ledger._replace(marks=None, unit_exponent=None)
         self.position, self.segment_start = position, segment_start
         if self.bins and ledger.marks:
             self.bins.restore(self.measured_sweeps, ledger.marks)
@@ -285,7 +301,7 @@ class Simulation:
 
     def snapshot(self) -> Ledger:
         """Return the ledger as it would be if the segment ended now."""
-        statistics, found, live, totals, _ = self.ledger
+        statistics, found, live, totals, *_ = self.ledger
         sweeps = self.position - self.segment_start
         if sweeps == 0:
             return self.ledger
@@ -293,7 +309,10 @@ class Simulation:
         found = where(live, found.add(best, self.segment_start), found)
         if self.segment_start >= self.options.burn_in:
             statistics = where(live, statistics.add(sums, sweeps), statistics)
-            totals = jax.tree.map(np.add, totals, measured)
+            totals = totals and {
+                name: total + measured[name] + measured.get(name + LOST, 0)
+                for name, total in totals.items()
+            }
             if self.target is not None:
                 live = live & ~self._has_reached(np.asarray(best.energy), found, live)
         return Ledger(statistics, found, live, totals)
@@ -335,10 +354,21 @@ class Simulation:
             raise ValueError("measure needs a problem with sites, and no target to cut runs short")
         graph = Graph(range(self.batch.sites), self.scaled.graph.edges, self.batch.lattice_shape)
         measures, shapes = make_measures(
-            self.options.measure, functions, graph, self.replica_layout(), self.has_spins
+            self.options.measure,
+            functions,
+            graph,
+            self.replica_layout(),
+            self.has_spins,
+            self._bonds() is not None,
         )
         replicas = self.shape[0] * self.shape[1], self.shape[2]
-        return measures, empty_sums(shapes, replicas)
+        return measures, empty_sums(functions, shapes, replicas)
+
+    def _bonds(self) -> np.ndarray | None:
+        """Return each instance's own edges, if the link overlap cannot count all of the batch's."""
+        if "spin_glass" not in self.options.measure or self.scaled.couplings.all():
+            return None
+        return self.scaled.couplings != 0
 
     def _job(self, ladder: Ladder) -> Job:
         return make_job(
@@ -361,6 +391,7 @@ class Simulation:
             swap=options.swap,
             record=options.record,
             measures=self._measures,
+            bonds=self._bonds(),
             thin=options.thin,
         )
 
@@ -409,9 +440,10 @@ class Simulation:
     def _start(self, given: States) -> Found:
         """Place the given states, or random ones, and return the best among them."""
         states, best, lowest = self._first_replicas(given)
-        sums, tags = no_sums(len(lowest), self.shape[2]), first_tags(len(lowest), self.shape[2])
+        shape, dtype = (len(lowest), self.shape[2]), self.energy_type
+        sums, tags = no_sums(*shape, dtype), first_tags(*shape)
         walkers = Walkers._make((states, sums.energy, tags))
-        state = TileState(walkers, sums, first_best(best, lowest), self._nothing_measured)
+        state = TileState(walkers, sums, first_best(best, lowest, dtype), self._nothing_measured)
         self._engine.set_state(state)
         return Found(np.zeros(len(lowest), np.int64), best)
 

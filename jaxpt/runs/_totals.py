@@ -27,6 +27,7 @@ class Statistics(NamedTuple):
         sums, counts = np.zeros((chains, rungs)), np.zeros((chains, rungs), np.int64)
         return cls(counts[:, :1], *[sums] * 3, *[counts] * 5)
 
+    @np.errstate(invalid="ignore")  # at T = ∞ a model's energy may be infinite
     def add(self, sums: Sums, sweeps: int) -> "Statistics":
         """Merge a segment, by Chan's formula for the variance."""
         origin, energy, energy_squared, flips, *counted = (np.asarray(x, float) for x in sums)
@@ -36,7 +37,7 @@ class Statistics(NamedTuple):
         counts = zip(self[4:], counted, strict=True)
         return Statistics(
             count,
-            self.mean + shift * (sweeps / count),
+            np.where(self.mean == np.inf, np.inf, self.mean + shift * (sweeps / count)),
             self.squares + squares + shift**2 * (self.sweeps / count * sweeps),
             self.flips + flips,
             *(old + new.astype(np.int64) for old, new in counts),
@@ -62,6 +63,11 @@ def where(chains: np.ndarray, taken: Any, kept: Any) -> Any:
     return jax.tree.map(
         lambda a, b: np.where(chains.reshape(-1, *[1] * (a.ndim - 1)), a, b), taken, kept
     )
+
+
+def heat_capacity(variance: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """It is zero at T = ∞, even if the variance is not finite."""
+    return (np.sqrt(np.where(beta == 0, 0, variance)) * beta) ** 2
 
 
 def ratio(numerator: Any, denominator: Any) -> np.ndarray:

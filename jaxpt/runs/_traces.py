@@ -1,7 +1,9 @@
 """Recorded traces, kept in memory or, when large, spooled to disk beside the checkpoint."""
 
 import os
+import re
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 
@@ -70,7 +72,7 @@ class Traces:
         try:
             with self._spool(name).open("ab") as file:
                 file.truncate(self.count * self._record_bytes(name))
-                file.write(np.ascontiguousarray(records).data)
+                file.write(np.ravel(records).view(np.uint8).data)
         except OSError as error:
             raise OSError(
                 f"could not write {self._spool(name)}: {error.strerror}; "
@@ -78,7 +80,8 @@ class Traces:
             ) from error
 
     def _spool(self, name: str) -> Path:
-        return Path(f"{self._checkpoint}.{name}.trace")
+        plain = re.sub(r"[\0-\x1f/\\]", lambda found: quote(found[0], safe=""), name)
+        return Path(f"{self._checkpoint}.{plain}.trace")
 
     def _record_bytes(self, name: str) -> int:
         empty = self._empty[name]

@@ -47,7 +47,7 @@ def tune(
     Args:
         key: A JAX key.
         problem: A `Model`, one instance, or a batch, each instance of which gets its own ladder.
-        temperatures: The ladder to start from, as in `jaxpt.sample`.
+        temperatures: The ladder to start from, as in `jaxpt.sample`, but finite.
         method: "feedback", "energy", "rejection" or "gradient"; or "band", which suits only
             the search for a ground state. See `jaxpt.schedules`.
         iterations: Updates of the ladder. The defaults, in that order, are 5, 500, 10, 10, 4.

@@ -2,9 +2,11 @@
 
 import contextlib
 import errno
+import functools
 import glob
 import os
 import shutil
+import sys
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,6 +15,9 @@ from pathlib import Path
 import filelock
 
 PathLike = str | os.PathLike[str]
+
+# How file systems say that they have no locks. 524 is the Linux kernel's own ENOTSUPP.
+_NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524}
 
 
 def check_writable(path: PathLike) -> Path:
@@ -50,6 +55,7 @@ def replacing(
         except PermissionError:
             close_readers(target)
             os.replace(scratch, target)
+        _sync_folder(target.parent)
     except (OSError, RuntimeError) as error:
         # HDF5 reports a full disk as an unspecified error, so look at the disk itself.
         full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
@@ -67,7 +73,8 @@ def replacing(
 def claiming(path: Path) -> Iterator[None]:
     """Refuse `path` to other runs. The system ends the claim of a process that is killed."""
     marker = path.with_name(f".{path.name}.lock")
-    lock = filelock.FileLock(marker, blocking=False)
+    # A marker without a lock would outlive a run that is killed, and keep it from resuming.
+    lock = filelock.FileLock(marker, blocking=False, fallback_to_soft=False)
     try:
         lock.acquire()
     except filelock.Timeout:
@@ -76,9 +83,9 @@ def claiming(path: Path) -> Iterator[None]:
             "or pass another path"
         ) from None
     except OSError as error:
-        if error.errno not in (errno.ENOLCK, errno.ENOTSUP):
+        if error.errno not in _NO_LOCKS:
             raise
-        warnings.warn(f"{path} cannot be locked here, so keep other runs from it", stacklevel=2)
+        _warn_of_no_locks(path.parent)
     try:
         yield
     finally:
@@ -87,6 +94,48 @@ def claiming(path: Path) -> Iterator[None]:
             with contextlib.suppress(OSError):
                 marker.unlink()
         lock.release()
+
+
+def lock_error(path: Path) -> OSError | None:
+    """Return what taking a reader's lock on this file raises, as HDF5 would take it."""
+    try:
+        with path.open("rb") as file:
+            if sys.platform == "win32":
+                file.read(1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return error
+    return None
+
+
+def lacks_locks(path: Path) -> bool:
+    """Whether the file system of this file has no locks. If so, the user is told."""
+    if (error := lock_error(path)) is None or error.errno not in _NO_LOCKS:
+        return False
+    _warn_of_no_locks(path.parent)
+    return True
+
+
+@functools.cache
+def _warn_of_no_locks(folder: Path) -> None:
+    warnings.warn(
+        f"files in {folder} cannot be locked, so jaxpt goes on without; keep two runs from "
+        "sharing a file there",
+        stacklevel=3,
+    )
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut. Windows and some file systems cannot."""
+    with contextlib.suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 def remove_leftovers(path: Path) -> None:

@@ -1,15 +1,20 @@
 """Open NetCDF files: one thread in the library at a time, and no file mistaken for another."""
 
 import contextlib
+import mmap
 import os
 import sys
 import threading
 import weakref
+from collections.abc import Iterator
 from pathlib import Path
 
 import netCDF4
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from jaxpt._checks import require_memory
+from jaxpt.storage._atomic import lacks_locks, lock_error
 
 # netcdf-c is not thread-safe, and xarray locks only some of its calls to it. Hold this around
 # xarray's, but not while computing data, which may need it in another thread.
@@ -76,17 +81,45 @@ def close_readers(path: Path) -> None:
 
 def is_being_written(path: Path) -> bool:
     """Whether some program holds the lock that HDF5 takes for writing."""
-    try:
-        with path.open("rb") as file:
-            if sys.platform == "win32":
-                file.read(1)
-            else:
-                import fcntl
+    refusal = PermissionError if sys.platform == "win32" else BlockingIOError
+    return isinstance(lock_error(path), refusal)
 
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
-        return isinstance(error, PermissionError if sys.platform == "win32" else BlockingIOError)
-    return False
+
+@contextlib.contextmanager
+def creating(path: Path, size: int) -> Iterator[netCDF4.Dataset]:
+    """Yield a new file for about `size` bytes of data. Hold a `LibraryLock` to use it.
+
+    HDF5 cannot be told to do without locks once it is loaded, but it takes none in memory.
+    """
+    lock, in_memory = LibraryLock(), False
+    with lock:
+        try:
+            file = netCDF4.Dataset(path, "w")
+        except OSError:
+            if not (in_memory := lacks_locks(path)):
+                raise
+            advice = "set HDF5_USE_FILE_LOCKING=FALSE before starting Python"
+            require_memory(size, f"writing in {path.parent}, which has no locks,", advice)
+            file = netCDF4.Dataset(path, "w", memory=size)
+    try:
+        yield file
+    finally:
+        with lock:
+            content = file.close()
+    if in_memory:
+        path.write_bytes(content)
+
+
+def _open_to_read(path: Path) -> netCDF4.Dataset:
+    try:
+        return netCDF4.Dataset(path, "r")
+    except OSError:
+        if not path.stat().st_size or not lacks_locks(path):
+            raise
+    with path.open("rb") as file:
+        content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    # Given a path that exists, the library would open it too.
+    return netCDF4.Dataset("mapped", "r", memory=content)
 
 
 def _version(path: Path) -> tuple[int, int, int]:
@@ -96,7 +129,7 @@ def _version(path: Path) -> tuple[int, int, int]:
 
 def _open_version(path: Path, version: tuple[int, int, int], mode: str) -> netCDF4.Dataset:
     if _version(path) == version:
-        file = netCDF4.Dataset(path, "r")
+        file = _open_to_read(path)
         if _version(path) == version:
             return file
         file.close()

@@ -4,29 +4,43 @@ import contextlib
 import json
 import numbers
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import NetCDF4DataStore
 
 from jaxpt.storage._atomic import PathLike, replacing
 from jaxpt.storage._handles import (
     ONE_THREAD,
     LibraryLock,
     close_readers,
+    creating,
     is_being_written,
     open_store,
 )
 from jaxpt.storage._json import from_json, to_json, to_python
+from jaxpt.storage._stand_ins import (
+    NAMES,
+    from_stand_in,
+    legal_name,
+    needs_stand_in,
+    to_stand_in,
+    with_legal_names,
+    with_own_names,
+)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 4
 # Larger data are written in slabs, and opened lazily.
 LARGE_BYTES = 2**28
 _SLAB_BYTES = 2**25
 # Values that NetCDF has no type for are stored as JSON text, and listed under these names.
 _JSON_ATTRS, _JSON_VALUES = "jaxpt_json_attributes", "jaxpt_json_values"
+# A file with stand-ins has version 4, and keeps the dataset's own version under this name.
+_OWN_VERSION = "jaxpt_dataset_version"
 
 
 def save(dataset: xr.Dataset, path: PathLike) -> None:
@@ -46,18 +60,23 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
             text = np.frompyfunc(to_json, 1, 1)(variable.values)
             plain[name] = variable.dims, text, variable.attrs | {_JSON_VALUES: 1}
             plain = plain.set_coords(list(dataset.coords))
-    large = [
-        name
+    plain = with_legal_names(plain)
+    large = {
+        name: array.variable
         for name, array in plain.data_vars.items()
-        if array.nbytes > _SLAB_BYTES and array.dtype.kind in "iuf"
-    ]
-    small = plain.drop_vars(large).compute()
-    with replacing(path, close_readers) as scratch:
-        encoding = {name: {"zlib": True} for name in small if dataset[name].encoding.get("zlib")}
+        if array.nbytes > _SLAB_BYTES and (array.dtype.kind in "iuf" or needs_stand_in(array.dtype))
+    }
+    if NAMES in plain.attrs or any(needs_stand_in(x.dtype) for x in plain.variables.values()):
+        plain.attrs |= {_OWN_VERSION: to_json(dataset.attrs.get("format_version"))}
+        plain.attrs |= {"format_version": 4}
+    small = _each_variable(to_stand_in, plain.drop_vars(large).compute())
+    compressed = [legal_name(name) for name in dataset if dataset[name].encoding.get("zlib")]
+    encoding = {name: {"zlib": True} for name in compressed if name in small}
+    with replacing(path, close_readers) as scratch, creating(scratch, plain.nbytes) as file:
         with ONE_THREAD:
-            small.to_netcdf(scratch, engine="netcdf4", format="NETCDF4", encoding=encoding)
-        for name in large:
-            _append_in_slabs(scratch, str(name), plain.variables[name])
+            small.dump_to_store(NetCDF4DataStore(file, mode="w"), encoding=encoding)
+        for name, variable in large.items():
+            _append_in_slabs(file, str(name), variable)
 
 
 def load(path: PathLike) -> xr.Dataset:
@@ -87,11 +106,25 @@ def load(path: PathLike) -> xr.Dataset:
             f"{FORMAT_VERSION}; upgrade jaxpt"
         )
     dataset.attrs = _decode_attrs(dataset.attrs)
+    if _OWN_VERSION in dataset.attrs:
+        dataset = _as_it_was(dataset)
     for name, variable in list(dataset.variables.items()):
         variable.attrs = _decode_attrs(variable.attrs)
         if variable.attrs.pop(_JSON_VALUES, 0):
             values = np.frompyfunc(from_json, 1, 1)(variable.values)
             dataset[name] = variable.dims, values, variable.attrs
+    return dataset
+
+
+def _as_it_was(stored: xr.Dataset) -> xr.Dataset:
+    """Bring back the names and types that NetCDF lacks."""
+    dataset = with_own_names(_each_variable(from_stand_in, stored))
+    dataset.attrs["format_version"] = from_json(dataset.attrs.pop(_OWN_VERSION))
+    if dataset.attrs["format_version"] is None:
+        del dataset.attrs["format_version"]
+    if stored.nbytes <= LARGE_BYTES:
+        return dataset.load()
+    dataset.set_close(stored.close)
     return dataset
 
 
@@ -107,28 +140,27 @@ def _open(path: Path) -> xr.Dataset:
         return dataset
 
 
-def _append_in_slabs(path: Path, name: str, variable: xr.Variable) -> None:
+def _each_variable(change: Callable[[xr.Variable], xr.Variable], dataset: xr.Dataset) -> xr.Dataset:
+    changed = {n: new for n, x in dataset.variables.items() if (new := change(x)) is not x}
+    return dataset.assign(changed).set_coords(list(dataset.coords)) if changed else dataset
+
+
+def _append_in_slabs(file: netCDF4.Dataset, name: str, variable: xr.Variable) -> None:
     axis = int(np.argmax(variable.shape))
     step = max(1, _SLAB_BYTES * variable.shape[axis] // variable.nbytes)
-    lock = LibraryLock()
+    lock, sample = LibraryLock(), to_stand_in(variable[(slice(1),) * variable.ndim])
     with lock:
-        file = netCDF4.Dataset(path, "a")
-    try:
+        for dim, size in {**sample.sizes, **variable.sizes}.items():
+            if dim not in file.dimensions:
+                file.createDimension(str(dim), size)
+        dims = tuple(map(str, sample.dims))
+        stored = file.createVariable(name, sample.dtype, dims, fill_value=False)
+        stored.setncatts(sample.attrs)
+    for start in range(0, variable.shape[axis], step):
+        index = (slice(None),) * axis + (slice(start, start + step),)
+        slab = to_stand_in(variable[index]).values  # reading it may take the lock too
         with lock:
-            for dim, size in variable.sizes.items():
-                if dim not in file.dimensions:
-                    file.createDimension(str(dim), size)
-            dims = tuple(map(str, variable.dims))
-            stored = file.createVariable(name, variable.dtype, dims, fill_value=False)
-            stored.setncatts(variable.attrs)
-        for start in range(0, variable.shape[axis], step):
-            index = (slice(None),) * axis + (slice(start, start + step),)
-            slab = variable[index].values  # reading it may take the lock too
-            with lock:
-                stored[index] = slab
-    finally:
-        with lock:
-            file.close()
+            stored[index] = slab
 
 
 def _is_plain_text(value: Any) -> bool:

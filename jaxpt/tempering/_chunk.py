@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpt._types import ByRung, Scalar, Storage, Tree
+from jaxpt._types import ByRung, Scalar, Tree
 from jaxpt.kernels._base import Kernel
 from jaxpt.kernels._native import loop
 from jaxpt.tempering import _tally
-from jaxpt.tempering._measures import Measure, measure_all
+from jaxpt.tempering._measures import Bonds, Measure, add_measurement
 from jaxpt.tempering._observers import TRACES
 from jaxpt.tempering._walkers import Setting, Walkers, advance
 
@@ -60,6 +60,7 @@ def run_chunk(
     ids: ByRung,
     state: TileState,
     vector: jax.Array,
+    bonds: Bonds = None,
     call: Callable[..., Tree] = _call,
 ) -> tuple[TileState, dict[str, Tree]]:
     """Return the state after the ordered sweeps, and traces of which the host knows the length.
@@ -74,8 +75,9 @@ def run_chunk(
         return call(functools.partial(run_chunk, program), kernel, beta, ids, state, vector)
 
     setting = Setting(kernel, beta, kernel.rates(beta), ids, orders.swap_every)
+    measure = functools.partial(add_measurement, program.measures, kernel, bonds)
     if program.stride is not None:
-        return _stride(program, program.stride, setting, vector, state)
+        return _stride(program, program.stride, setting, measure, vector, state)
     sweeps = functools.partial(call, functools.partial(_sweeps, program.swap), setting, vector)
     if not program.record and not program.measures:
         return sweeps(jnp.int32(0), count, state), {}
@@ -83,16 +85,13 @@ def run_chunk(
     def observe(walkers: Walkers) -> dict[str, Tree]:
         return {name: TRACES[name](kernel, walkers) for name in program.record}
 
-    def add_measurement(sums: Tree, storage: Storage) -> Tree:
-        return jax.tree.map(jnp.add, sums, measure_all(program.measures, kernel, storage))
-
     def until_record(index: jax.Array, carry: Tree) -> Tree:
         state, measured, traces = carry
         stop = first + index * thin
         state = sweeps(jnp.where(index == 0, 0, stop - thin), jnp.minimum(stop, count), state)
         if program.measures:
             operands = measured, state.walkers.storage
-            measured = lax.cond(stop <= count, add_measurement, lambda sums, _: sums, *operands)
+            measured = lax.cond(stop <= count, measure, lambda sums, _: sums, *operands)
         traces = jax.tree.map(
             lambda trace, value: lax.dynamic_update_index_in_dim(trace, value, index, 0),
             traces,
@@ -112,7 +111,12 @@ def run_chunk(
 
 
 def _stride(
-    program: Program, length: int, setting: Setting, vector: jax.Array, state: TileState
+    program: Program,
+    length: int,
+    setting: Setting,
+    measure: Callable[..., Tree],
+    vector: jax.Array,
+    state: TileState,
 ) -> tuple[TileState, dict[str, Tree]]:
     """Do a chunk that ends by its first record, with no loop or branch that depends on data.
 
@@ -125,14 +129,12 @@ def _stride(
         is_ordered = index.astype(jnp.uint32) < orders.sweeps
         return jax.tree.map(functools.partial(jnp.where, is_ordered), new, old)
 
-    def add(sums: jax.Array, value: jax.Array) -> jax.Array:
-        sums = jnp.where(orders.offset == 0, 0, sums)
-        return jnp.where(orders.first_record == orders.sweeps, sums + value, sums)
-
     measured, state = state.measured, loop(0, length, step, state._replace(measured=None))
     if program.measures:
-        values = measure_all(program.measures, kernel, state.walkers.storage)
-        state = state._replace(measured=jax.tree.map(add, measured, values))
+        old = jax.tree.map(lambda sums: jnp.where(orders.offset == 0, 0, sums), measured)
+        if_due = functools.partial(jnp.where, orders.first_record == orders.sweeps)
+        new = measure(old, state.walkers.storage)
+        state = state._replace(measured=jax.tree.map(if_due, new, old))
     records = {name: TRACES[name](kernel, state.walkers) for name in program.record}
     return state, jax.tree.map(lambda value: value[None], records)
 

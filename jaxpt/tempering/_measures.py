@@ -1,4 +1,4 @@
-"""What a run can average as it goes. Each measure gives float32 arrays (chain, rung, ...)."""
+"""What a run can average as it goes. Each measure gives float arrays (chain, rung, ...)."""
 
 import dataclasses
 import functools
@@ -15,9 +15,13 @@ from jaxpt.kernels._native import stage
 from jaxpt.problems._graph import Graph
 
 Values: TypeAlias = dict[str, jax.Array]
+# (chain, edge): which edges are bonds of the chain's own instance, unless all of them are.
+Bonds: TypeAlias = jax.Array | None
 
 # Sums are cut into this many groups, which are counted side by side.
 _WIDTH = 8
+# Beside the sum of a user's measure, under its name and this suffix, is what rounding took from it.
+LOST = "_error"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Magnet:
     def names(self) -> tuple[str, ...]:
         return self.NAMES[: 3 + _has_waves(self.graph)]
 
-    def __call__(self, kernel: Kernel, storage: Storage) -> Values:
+    def __call__(self, kernel: Kernel, storage: Storage, bonds: Bonds) -> Values:
         m, *wave = _modes(self.graph, kernel, storage, paired=False)
         return dict(zip(self.names, (abs(m), m**2, m**4, *wave), strict=True))
 
@@ -42,18 +46,27 @@ class SpinGlass:
     """The same for the overlap q of chains 2k and 2k + 1, and their overlap on the bonds."""
 
     graph: Graph
+    needs_bonds: bool = False
     NAMES: ClassVar = "q2", "q4", "link_overlap", "q2_k"
-    is_native: ClassVar[bool] = True
+
+    @property
+    def is_native(self) -> bool:
+        return not self.needs_bonds
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.NAMES[: 3 + _has_waves(self.graph)]
 
-    def __call__(self, kernel: Kernel, storage: Storage) -> Values:
+    def __call__(self, kernel: Kernel, storage: Storage, bonds: Bonds) -> Values:
         q, *wave = _modes(self.graph, kernel, storage, paired=True)
         sites, edges = self.graph.sites, self.graph.edges
         if len(edges) == 0:
             link = jnp.full_like(q, jnp.nan)
+        elif bonds is not None:
+            spins, own = kernel.unpack(storage), bonds[::2, None]
+            overlap = spins[::2] * spins[1::2]
+            links = jnp.where(own, overlap[..., edges[:, 0]] * overlap[..., edges[:, 1]], 0)
+            link = jnp.divide(*(x.sum(-1, jnp.int32).astype(jnp.float32) for x in (links, own)))
         elif self.graph.density == 1:
             link = (sites * q**2 - 1) / (sites - 1)
         else:
@@ -76,11 +89,11 @@ class Custom:
     def names(self) -> tuple[str, ...]:
         return (self.name,)
 
-    def __call__(self, kernel: Kernel, storage: Storage) -> Values:
+    def __call__(self, kernel: Kernel, storage: Storage, bonds: Bonds) -> Values:
         def one(state: Replica) -> jax.Array:
             # In int8, a product such as s @ s would overflow.
             value = self.function(state.astype(jnp.float32) if self.takes_spins else state)
-            return jnp.asarray(value, jnp.float32)
+            return jnp.asarray(value, float)
 
         return {self.name: jax.vmap(jax.vmap(one))(kernel.unpack(storage))}
 
@@ -89,8 +102,27 @@ Measure: TypeAlias = Magnet | SpinGlass | Custom
 STANDARD: dict[str, type[Magnet | SpinGlass]] = {"spin_glass": SpinGlass, "magnet": Magnet}
 
 
-def measure_all(measures: tuple[Measure, ...], kernel: Kernel, storage: Storage) -> Values:
-    return {name: x for measure in measures for name, x in measure(kernel, storage).items()}
+def add_measurement(
+    measures: tuple[Measure, ...], kernel: Kernel, bonds: Bonds, sums: Values, storage: Storage
+) -> Values:
+    new = {}
+    for measure in measures:
+        for name, value in measure(kernel, storage, bonds).items():
+            if name + LOST in sums:
+                new[name], lost = _two_sum(sums[name], value)
+                new[name + LOST] = sums[name + LOST] + lost
+            else:
+                new[name] = sums[name] + value
+    return new
+
+
+def _two_sum(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the rounded sum and, by Knuth's method, exactly what it lacks."""
+    # The compiler must not merge these sums with the arithmetic that gave the terms.
+    first, second = jax.lax.optimization_barrier((first, second))
+    total = first + second
+    taken = total - first
+    return total, jnp.where(jnp.isfinite(total), (first - (total - taken)) + (second - taken), 0)
 
 
 def _has_waves(graph: Graph) -> bool:

@@ -56,7 +56,7 @@ class State(NamedTuple):
     @property
     def energy(self) -> jax.Array:
         """float32, of shape (run, rung)."""
-        return self.inner.walkers.energy + self.inner.offset[..., None, None]
+        return (self.inner.walkers.energy + self.inner.offset[..., None, None]).astype(np.float32)
 
 
 class Info(NamedTuple):
@@ -93,13 +93,13 @@ def init(
     Args:
         key: A JAX key.
         problem: One instance, or a `Model`.
-        temperatures: Ascending, of shape (rung,).
+        temperatures: Ascending, of shape (rung,). The last may be `inf`.
         runs: Independent ladders of replicas.
         initial_state: Spins that broadcast to (run, rung, site), or a model's state as in
             `jaxpt.sample`. The default is random.
     """
     words = jnp.asarray(key_words(key))[:2]
-    ladder = ladder_array(temperatures)
+    ladder = ladder_array(temperatures, may_end_at_infinity=True)
     if ladder.ndim != 1:
         raise ValueError(f"temperatures has shape {ladder.shape}; init takes a single ladder")
     shape = whole_number("runs", runs), len(ladder)
@@ -154,7 +154,9 @@ def step(
     swap, update = one_of("swap", swap, SWAPS), one_of("update", update, UPDATES)
     state, info = _step(jnp.asarray(key_words(key))[:2], state, swap, update)
     if isinstance(state.inner.problem, Model) and not is_traced(state):
-        _model.require_finite(np.asarray(info.energy), state.states, "the model's move")
+        _model.require_defined(
+            np.asarray(state.inner.walkers.energy), state.states, "the model's move"
+        )
     return state, info
 
 
@@ -196,7 +198,7 @@ def _start_model(words: jax.Array, model: Model, shape: tuple[int, int], given: 
     energy, size = _model.energies_of(model, states), _model.state_size(layout)
     if not is_traced(energy):
         source = "the model's init" if given is None else "initial_state"
-        _model.require_finite(np.asarray(energy), states, source)
+        _model.require_defined(np.asarray(energy), states, source)
     graph = Graph(range(size), np.zeros((0, 2)))
     kernel = _build(Job(graph, np.zeros((1, 0)), None, *shape, ACCELERATOR, model=model))
     return _at_start(kernel, states, energy, jnp.float32(0), model, jnp.zeros(size, bool))

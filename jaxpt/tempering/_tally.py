@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import DTypeLike
 
 from jaxpt._types import ByChain, ByRung, ChainStates, Scalar
 from jaxpt.kernels._base import Kernel
@@ -20,7 +21,7 @@ SEGMENT = 1024
 
 
 class Sums(NamedTuple):
-    """In float32, where counts up to `SEGMENT` are exact."""
+    """In the type of the energy. Even in float32, counts up to `SEGMENT` are exact."""
 
     origin: ByRung  # the segment's first energy; measuring from it keeps the variance accurate
     energy: ByRung
@@ -39,12 +40,12 @@ class Best(NamedTuple):
     state: ChainStates
 
 
-def no_sums(chains: int, rungs: int) -> Sums:
-    return jax.tree.map(lambda _: np.zeros((chains, rungs), np.float32), Sums._make(Sums._fields))
+def no_sums(chains: int, rungs: int, dtype: DTypeLike = np.float32) -> Sums:
+    return jax.tree.map(lambda _: np.zeros((chains, rungs), dtype), Sums._make(Sums._fields))
 
 
-def first_best(state: ChainStates, energy: np.ndarray) -> Best:
-    return Best._make((energy.astype(np.float32), np.zeros(len(energy), np.int32), state))
+def first_best(state: ChainStates, energy: np.ndarray, dtype: DTypeLike = np.float32) -> Best:
+    return Best._make((energy.astype(dtype), np.zeros(len(energy), np.int32), state))
 
 
 def add(sums: Sums, offset: Scalar, walkers: Walkers, outcome: Outcome) -> Sums:
@@ -56,7 +57,7 @@ def add(sums: Sums, offset: Scalar, walkers: Walkers, outcome: Outcome) -> Sums:
 
 @staged
 def _added(is_first: Scalar, sums: Sums, energy: ByRung, label: ByRung, outcome: Outcome) -> Sums:
-    origin = jnp.where(is_first, energy, sums.origin)
+    origin = jnp.where(is_first, jnp.where(energy == jnp.inf, 0, energy), sums.origin)
     old = jax.tree.map(lambda total: jnp.where(is_first, 0, total), sums)
     return Sums(
         origin=origin,
