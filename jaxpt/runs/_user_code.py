@@ -33,7 +33,13 @@ class Pinned:
 def pinned(function: Callable[..., Tree], *arguments: Tree) -> Pinned:
     """`arguments` give the shapes with which `function` will be called."""
     # A new lambda gets past JAX's own cache of traces.
-    lowered = jax.jit(lambda *given: function(*given), keep_unused=True).lower(*arguments)
+    traced = jax.jit(lambda *given: function(*given), keep_unused=True).trace(*arguments)
+    if any(jax.typeof(x).sharding.mesh.size > 1 for x in traced.jaxpr.consts):
+        raise ValueError(
+            "a function of the model or of measure uses an array on a mesh of several devices, "
+            "but each replica runs on one; give it a NumPy array instead"
+        )
+    lowered = traced.lower()
     text = f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}"
     return Pinned(function, hashlib.sha256(text.encode()).digest())
 
