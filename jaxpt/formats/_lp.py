@@ -186,6 +186,8 @@ class _Parser:
     def _row(self) -> None:
         start, label = self._next, self._accept("label")
         self._rows.append(label.text[:-1].strip() if label else len(self._rows) + 1)
+        if label and start.text[:-1].lower() in _KEYWORDS and self._next.indent is not None:
+            raise self._refusal("the heading of a section takes no colon", start)
         is_empty = self._next.kind == "relation"
         if is_empty and not label:
             raise self._refusal(_ROW)

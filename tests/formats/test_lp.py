@@ -101,6 +101,7 @@ REFUSALS = [
     ("End", "End\n a <= 0", "line 8: only comments"),
     ("Binaries", " End + a <= 1\nEnd\nBinaries", "line 6: this is both"),
     ("Binaries", "Bounds\n 0 <= a >= 1\nBinaries", "line 6: the two relations"),
+    ("Binaries", "Bounds:\n a <= 1\nBinaries", "line 5: the heading"),
     ("Binaries", "Bounds\n a <= -1\nBinaries", "'a' has no value"),
     ("<= 2", "+ s <= 2", "'s' is real"),
     ("<= 2", "+ s + t = 2", "'s' is real"),
