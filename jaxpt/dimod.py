@@ -112,7 +112,7 @@ class ParallelTemperingSampler(dimod.Sampler, dimod.Initialized):
         """
         self.remove_unknown_kwargs(**unknown)
         problem = from_bqm(bqm)
-        seed = secrets.randbits(32) if seed is None else seed
+        seed = _seed(seed)
         key, spins = seed_key(seed), None
         runs = None if num_reads is None else whole_number("num_reads", num_reads)
         if initial_states is not None:
@@ -159,7 +159,7 @@ class ParallelTemperingSampler(dimod.Sampler, dimod.Initialized):
         for name in self.remove_unknown_kwargs(**unknown):
             message = f"Ignoring {name!r}, which sample_cqm does not take"
             warnings.warn(message, dimod.exceptions.SamplerUnknownArgWarning, stacklevel=2)
-        encoding, seed = _encoding(cqm), secrets.randbits(32) if seed is None else seed
+        encoding, seed = _encoding(cqm), _seed(seed)
         reads = None if num_reads is None else whole_number("num_reads", num_reads)
         sweeps = None if num_sweeps is None else whole_number("num_sweeps", num_sweeps)
         problem, runs = _cqm.to_problem(cqm, encoding), None if reads == 1 else reads
@@ -183,6 +183,10 @@ class ParallelTemperingSampler(dimod.Sampler, dimod.Initialized):
         parsed = self.parse_initial_states(bqm, states, filling, reads, seed % 2**32).initial_states
         order = [parsed.variables.index(label) for label in problem.labels]
         return np.where(parsed.record.sample[:, order] > 0, 1, -1)
+
+
+def _seed(given: Any) -> int:
+    return secrets.randbits(32) if given is None else whole_number("seed", given, minimum=0)
 
 
 def _temperatures(beta_range: ArrayLike, problem: Problem) -> tuple[float, float]:

@@ -2,7 +2,8 @@
 
 import functools
 import hashlib
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ import scipy.sparse
 from scipy.optimize import LinearConstraint
 
 from jaxpt._checks import finite_array, first_where
-from jaxpt.problems._rows import Rows, tolerances, whole_rows
+from jaxpt.problems._labelled import plain_constraint
+from jaxpt.problems._rows import FREE, whole_rows, within_reach
+from jaxpt.problems._sums import slices
+from jaxpt.problems._tolerance import extremes, row_of_entries, tolerances
 
 _MOST_NAMED = 5
 
@@ -30,8 +34,10 @@ class Constraints:
         self.lower, self.upper = np.array(lower, float), np.array(upper, float)
         self.names = tuple(names)
         self._check_numbers()
-        self._tolerance = tolerances(self.matrix)
-        self.rows: Rows = whole_rows(self.matrix, self.lower, self.upper, self.names)
+        bounds = np.array([self.lower, self.upper])
+        self._bounds = within_reach(self.matrix, bounds)
+        self._tolerance = tolerances(self.matrix, self._bounds)
+        self.rows, self._is_looser = whole_rows(self.matrix, bounds, self._tolerance, self.names)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -48,37 +54,72 @@ class Constraints:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Constraints) and self.digest == other.digest
 
-    def sums(self, spins: np.ndarray) -> np.ndarray:
-        """Return the left side of each row (..., row) for ±1 spins (..., site)."""
-        x = (spins > 0).reshape(-1, spins.shape[-1])
-        return (self.matrix @ x.T).T.reshape(*spins.shape[:-1], len(self))
-
-    def excess(self, sums: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
-        """Return how far the `sums` lie outside their bounds, in their rows' largest terms."""
-        beyond = np.maximum(self.lower[rows] - sums, sums - self.upper[rows])
-        return np.where(beyond > self._tolerance[rows], beyond / self._largest[rows], 0.0)
+    def blurred(self) -> list[str]:
+        """Name the rows that a state may break though it keeps the whole `rows`."""
+        is_open = abs(self.matrix) @ (self.rows.forced == FREE) > 0
+        is_broken = self._excess(2 * self.rows.forced - 1) > 0
+        return [self.names[r] for r in np.flatnonzero(self._is_looser & (is_open | is_broken))]
 
     def violation(self, spins: np.ndarray) -> np.ndarray:
         """Return one number for each state, which is zero if it is feasible."""
-        return self.excess(self.sums(spins)).sum(-1)
+        return self._excess(spins).sum(-1)
+
+    def violation_of_pairs(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return it (left, right) for the states that join two halves, each (state, site)."""
+        half, total = left.shape[1], np.zeros((len(left), len(right)))
+        for r in range(len(self)):
+            parts = [(matrix[[r]].toarray()[0], bounds[:, r]) for matrix, bounds in self._slices]
+            sums = (
+                (np.c_[(left > 0) @ terms[:half]] + (right > 0) @ terms[half:], bounds)
+                for terms, bounds in parts
+                if terms.any() or bounds.any()
+            )
+            total += self._beyond(sums, r)
+        return total
 
     def describe_violated(self, spins: np.ndarray) -> str:
         """Name the rows that one state breaks."""
-        sums = self.sums(spins)
-        broken = np.flatnonzero(self.excess(sums))
+        sums = sum(matrix @ (spins > 0) for matrix, _ in self._slices)
+        broken = np.flatnonzero(self._excess(spins))
+        is_high = sums - self._bounds[1] >= self._bounds[0] - sums
         parts = [
             f"{self.names[r]} is {sums[r]:.12g}, "
-            + (f"above {self.upper[r]:.12g}" if is_high else f"below {self.lower[r]:.12g}")
-            for r, is_high in zip(broken[:_MOST_NAMED], (sums > self.upper)[broken], strict=False)
+            + (f"above {self.upper[r]:.12g}" if is_high[r] else f"below {self.lower[r]:.12g}")
+            for r in broken[:_MOST_NAMED]
         ]
         others = len(broken) - len(parts)
         return "; ".join(parts) + (f"; and {others:,} more" if others else "")
 
+    def _excess(self, spins: np.ndarray) -> np.ndarray:
+        x = (spins > 0).reshape(math.prod(spins.shape[:-1]), spins.shape[-1])
+        sums = (((matrix @ x.T).T, bounds) for matrix, bounds in self._slices)
+        return self._beyond(sums, slice(None)).reshape(*spins.shape[:-1], len(self))
+
+    def _beyond(self, sums: Iterable[tuple[np.ndarray, np.ndarray]], rows: Any) -> np.ndarray:
+        """Return how far the slices' sums lie outside their bounds, in the rows' largest terms."""
+        below = above = np.zeros(())
+        for part, (lower, upper) in sums:
+            below, above = below + (lower - part), above + (part - upper)
+        is_broken = (below > self._tolerance[0, rows]) | (above > self._tolerance[1, rows])
+        share = np.maximum(below, above) / self._largest[rows]
+        return is_broken * np.maximum(share, np.finfo(float).tiny)
+
+    @functools.cached_property
+    def _slices(self) -> list[tuple[scipy.sparse.csr_array, np.ndarray]]:
+        """Matrices and bounds (side, row) that add up to the stated ones, and sum exactly."""
+        matrix, count = self.matrix, len(self.matrix.data)
+        rows = np.append(row_of_entries(matrix), np.tile(np.arange(len(self)), 2))
+        return [
+            (
+                scipy.sparse.csr_array((part[:count], matrix.indices, matrix.indptr), matrix.shape),
+                part[count:].reshape(2, -1),
+            )
+            for part in slices(np.append(matrix.data, self._bounds), rows)
+        ]
+
     @functools.cached_property
     def _largest(self) -> np.ndarray:
-        largest = np.zeros(len(self))
-        np.maximum.at(largest, self.matrix.tocoo().row, abs(self.matrix.data))
-        return np.where(largest > 0, largest, 1.0)
+        return extremes(self.matrix)[1]
 
     def _check_numbers(self) -> None:
         entries = self.matrix.tocoo()
@@ -92,7 +133,7 @@ class Constraints:
                 raise ValueError(f"the {side} bound of {name} is nan; for no bound, give ±inf")
 
 
-def stated_constraints(given: Any, sites: int) -> Constraints | None:
+def stated_constraints(given: Any, labels: Sequence[Hashable]) -> Constraints | None:
     """Read what `scipy.optimize.milp` takes: a `LinearConstraint`, (A, lb, ub), or a list."""
     if given is None:
         return None
@@ -100,7 +141,7 @@ def stated_constraints(given: Any, sites: int) -> Constraints | None:
     named = {f"constraints[{i}]": one for i, one in enumerate(given)} if is_list else {}
     matrices, lower, upper, names = [], [], [], []
     for name, one in (named if is_list else {"constraints": given}).items():
-        constraint = _linear(name, one, sites)
+        constraint = _linear(name, one, labels)
         count = constraint.A.shape[0]
         matrices.append(scipy.sparse.csr_array(constraint.A))
         lower.append(np.broadcast_to(constraint.lb, count))
@@ -111,7 +152,7 @@ def stated_constraints(given: Any, sites: int) -> Constraints | None:
     stated = Constraints(
         scipy.sparse.vstack(matrices), np.concatenate(lower), np.concatenate(upper), names
     )
-    return stated if sites else None  # without variables, rows that can hold always do
+    return stated if len(labels) else None  # without variables, rows that can hold always do
 
 
 def _is_triple(given: Sequence[Any]) -> bool:
@@ -125,20 +166,22 @@ def _is_triple(given: Sequence[Any]) -> bool:
     return True
 
 
-def _linear(name: str, given: Any, sites: int) -> LinearConstraint:
+def _linear(name: str, given: Any, labels: Sequence[Hashable]) -> LinearConstraint:
     if not isinstance(given, LinearConstraint | tuple | list):
         raise TypeError(
             f"{name} must be a scipy.optimize.LinearConstraint or a tuple (A, lb, ub), "
             f"not {type(given).__name__}"
         )
+    if not isinstance(given, LinearConstraint) and given:
+        given = plain_constraint(name, given, labels)
     try:
         constraint = given if isinstance(given, LinearConstraint) else LinearConstraint(*given)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a valid (A, lb, ub): {error}") from None
-    if constraint.A.ndim != 2 or constraint.A.shape[1] != sites:
+    if constraint.A.ndim != 2 or constraint.A.shape[1] != len(labels):
         raise ValueError(
-            f"{name} has a matrix of shape {constraint.A.shape}, but Q has {sites} variables; "
-            "it needs a column for each, in the order of the problem's labels"
+            f"{name} has a matrix of shape {constraint.A.shape}, but Q has {len(labels)} "
+            "variables; it needs a column for each, in the order of the problem's labels"
         )
     if constraint.A.dtype.kind == "c":
         raise ValueError(f"{name} must hold real numbers")

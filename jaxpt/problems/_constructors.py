@@ -47,7 +47,8 @@ def ising(J: Any, h: Any = None, offset: Any = 0) -> Problem:
             a dict {(u, v): value} with any hashable labels. A matrix must be symmetric or
             triangular, and gives each pair once. One of pandas or xarray keeps its labels,
             in the order of its rows. Dict entries for one pair add up.
-            A self-coupling J_ii adds the constant −J_ii.
+            A self-coupling J_ii adds the constant −J_ii. As in qubovert, the key (u,) is a
+            field and () a constant; like all of J, they enter H with a minus.
         h: A number, an array (site,) or (instance, site), or a dict {u: value}.
         offset: A number, or one for each instance.
     """
@@ -55,7 +56,8 @@ def ising(J: Any, h: Any = None, offset: Any = 0) -> Problem:
         h = h.to_dict()
     if isinstance(J, Mapping):
         named = h if isinstance(h, Mapping) else range(np.shape(h)[-1] if np.ndim(h) else 0)
-        terms = _dict_terms("J", J, sorted_labels(itertools.chain(_ends("J", J), named)))
+        labels = sorted_labels(itertools.chain(_ends("J", J, fewest=0), named))
+        terms = _dict_terms("J", [item for item in J.items() if len(item[0]) == 2], labels)
         if not isinstance(h, Mapping) and named and len(named) != terms.graph.sites:
             raise ValueError(
                 f"h is an array for the sites 0 to {len(named) - 1}, but J names other sites; "
@@ -63,29 +65,38 @@ def ising(J: Any, h: Any = None, offset: Any = 0) -> Problem:
             )
     else:
         terms = _matrix_terms("J", J, symmetric=True)
-    return assemble("ising", terms, _field_array(h, terms.graph), offset)
+    fields = _field_array(h, terms.graph)
+    if isinstance(J, Mapping) and any(len(key) < 2 for key in J):
+        singles = [(label, J.get((label,), 0.0)) for label in terms.graph.labels]
+        fields = fields + _dict_values("J", singles)
+        offset = finite_array("offset", offset) - _constant_term("J", J)
+    return assemble("ising", terms, fields, offset)
 
 
 def qubo(Q: Any, offset: Any = 0, *, constraints: Any = None, maximize: bool = False) -> Problem:
     """Return the problem of minimising xᵀQx + offset over x in {0, 1}.
 
     `Q` is any square array (or a batch of them), sparse matrix, or dict {(u, v): value}.
-    It is taken as written: Q_ij and Q_ji both count.
+    It is taken as written: Q_ij and Q_ji both count. As in qubovert, the key (u,) is a linear
+    term and () a constant.
     `offset` is a number, or one for each instance.
 
     `constraints` on x are as in `scipy.optimize.milp`: one `LinearConstraint`, or a list. Their
-    columns are in the order of the problem's `labels`, which for a dict is sorted. A batch shares
-    them. The objective holds no penalty.
+    columns are in the order of the problem's `labels`, which for a dict is sorted. In a tuple
+    (A, lb, ub), the labels of pandas and xarray are matched; `LinearConstraint` drops them.
+    A batch shares its constraints. The objective holds no penalty.
 
     With `maximize`, it is maximised. Objectives and targets keep their sign, and the energy,
     which is always minimised, is their negative.
     """
     if isinstance(Q, Mapping):
-        terms = _dict_terms("Q", Q, sorted_labels(_ends("Q", Q)))
+        labels = sorted_labels(_ends("Q", Q, fewest=0))
+        terms = _dict_terms("Q", [((key[0], key[-1]), Q[key]) for key in Q if key], labels)
+        offset = finite_array("offset", offset) + _constant_term("Q", Q)
     else:
         terms = _matrix_terms("Q", Q, symmetric=False)
     problem = assemble("qubo", terms, offset=offset)
-    problem = with_constraints(problem, stated_constraints(constraints, problem.sites))
+    problem = with_constraints(problem, stated_constraints(constraints, problem.labels))
     return maximized(problem) if true_or_false("maximize", maximize) else problem
 
 
@@ -192,11 +203,15 @@ def summed_terms(
     return Terms(graph, pairs, np.bincount(rows[loop], values[loop], len(labels)).astype(float))
 
 
-def _ends(name: str, entries: Mapping[Any, Any]) -> Iterable[Hashable]:
+def _ends(name: str, entries: Mapping[Any, Any], fewest: int = 2) -> Iterable[Hashable]:
     for pair in entries:
-        if not isinstance(pair, tuple) or len(pair) != 2:
+        if not isinstance(pair, tuple) or not fewest <= len(pair) <= 2:
             raise ValueError(f"the keys of {name} must be pairs (u, v), not {pair!r}")
         yield from pair
+
+
+def _constant_term(name: str, entries: Mapping[Any, Any]) -> Any:
+    return _dict_values(name, [((), entries.get((), 0.0))])[0]
 
 
 def sorted_labels(labels: Iterable[Hashable]) -> list[Hashable]:

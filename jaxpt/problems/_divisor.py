@@ -7,7 +7,7 @@ _FINEST_GRID = 2.0**-20
 _ROUNDING = 1e-13
 
 
-def common_divisor(values: np.ndarray) -> float | None:
+def common_divisor(values: np.ndarray, rounding: float = _ROUNDING) -> float | None:
     """Return the greatest number of which all `values` are whole multiples, if there is one.
 
     It scales with the values, so that ±0.001 couplings are as much ±J as ±1 are.
@@ -16,11 +16,11 @@ def common_divisor(values: np.ndarray) -> float | None:
     if sizes.size == 0:
         return 1.0
     largest = divisor = float(sizes.max())
-    while divisor >= _FINEST_GRID * largest:
+    while divisor >= max(_FINEST_GRID, 2**10 * rounding) * largest:
         # Rounding the count of steps stops Euclid's errors from building up.
         divisor = largest / round(largest / divisor)
         remainders = np.abs(sizes - np.rint(sizes / divisor) * divisor)
-        if remainders.max() <= _ROUNDING * largest:
+        if remainders.max() <= rounding * largest:
             return divisor
         divisor = float(remainders.max())
     return None

@@ -57,6 +57,47 @@ def _matched(
     )
 
 
+def plain_constraint(name: str, parts: Sequence[Any], labels: Sequence[Hashable]) -> list[Any]:
+    """Return (A, lb, ub) with the columns in the order of `labels`, and the bounds in A's."""
+    matrix, *bounds = parts
+    if "site" in getattr(matrix, "dims", ()):
+        matrix = matrix.transpose(..., "site")
+    rows = _axis_labels(matrix, 0) if getattr(matrix, "ndim", 0) == 2 else None
+    if isinstance(matrix, list | tuple):
+        matrix = [_arranged(name, row, labels, "variable") for row in matrix]
+    for side, bound in enumerate(bounds[:2]):
+        rows = _axis_labels(bound, -1) if rows is None else rows
+        if rows is not None:
+            which = f"the {('lower', 'upper')[side]} bound of {name}"
+            bounds[side] = _arranged(which, bound, rows, "row")
+    return [_arranged(name, matrix, labels, "variable"), *bounds]
+
+
+def _axis_labels(values: Any, axis: int) -> list[Hashable] | None:
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.axes[axis].tolist()
+    index = values.indexes.get(values.dims[axis]) if getattr(values, "dims", ()) else None
+    return None if index is None else index.tolist()
+
+
+def _arranged(name: str, values: Any, wanted: Sequence[Hashable], what: str) -> Any:
+    """Order the last axis by its labels. Mere numbering beside other labels goes by position."""
+    own = _axis_labels(values, -1)
+    if own is None or own == (wanted := list(wanted)):
+        return values
+    for spell in (lambda label: label, str):
+        position = {spell(label): i for i, label in enumerate(own)}
+        if len(position) == len(own) == len(wanted) and position.keys() == set(map(spell, wanted)):
+            return np.asarray(values)[..., [position[spell(label)] for label in wanted]]
+    if _is_numbering(own) or (
+        _is_numbering(wanted) and position.keys().isdisjoint(map(str, wanted))
+    ):
+        return values
+    missing = [label for label in wanted if str(label) not in position]
+    fault = f"none for the {what} {missing[0]!r}" if missing else f"not just one for each {what}"
+    raise ValueError(f"{name} has labels, but {fault}; to go by position, pass its .values")
+
+
 def _from_jax_sparse(matrix: Any) -> Any:
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if is_traced(matrix) or matrix.ndim != 2 or getattr(matrix, "n_sparse", 0) != 2:

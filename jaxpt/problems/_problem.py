@@ -14,6 +14,7 @@ from jaxpt._checks import is_traced, namespace, require_memory, spin_array
 from jaxpt.problems._constraints import Constraints
 from jaxpt.problems._graph import Graph
 from jaxpt.problems._model import Model
+from jaxpt.problems._sums import slices
 
 # Evaluating many states goes in slabs, so that temporaries stay near this many numbers.
 _SLAB = 1 << 22
@@ -181,29 +182,37 @@ class Problem:
     def _evaluate(self, spins: Any) -> Any:
         xp = namespace(self, spins)
         quadratic, linear = xp.asarray(self._quadratic, float), xp.asarray(self._linear, float)
-        first, second = self.edges.T
+        constant, (first, second) = xp.asarray(self._constant, float), self.edges.T
+        parts = [(quadratic, linear, constant)]
+        if xp is np:
+            sign = -1 if self.kind == "ising" else 1
+            whole = np.concatenate([quadratic, linear, [sign * constant]])
+            parts = [(p[: len(first)], p[len(first) : -1], sign * p[-1]) for p in slices(whole)]
 
-        def bonds(x: Any) -> Any:
+        def bonds(x: Any) -> Iterator[Any]:
             if xp is not np and self.sites**2 < _ENTRIES_PER_PAIR * len(first):
                 upper = xp.zeros((self.sites,) * 2, float).at[first, second].set(quadratic)
-                return (xp.matmul(x.astype(float), upper, precision="highest") * x).sum(-1)
-            return (xp.take(x, first, axis=-1) * xp.take(x, second, axis=-1) * quadratic).sum(-1)
+                yield (xp.matmul(x.astype(float), upper, precision="highest") * x).sum(-1)
+            else:
+                both = xp.take(x, first, axis=-1) * xp.take(x, second, axis=-1)
+                yield from ((both * part[0]).sum(-1) for part in parts)
 
         def value(states: Any) -> Any:
             if self.kind == "maxcut":
                 is_cut = xp.take(states, first, axis=-1) != xp.take(states, second, axis=-1)
-                return (is_cut * quadratic).sum(-1)
-            x = (states + 1) // 2 if self.kind == "qubo" else states
-            total = bonds(x) + (x * linear).sum(-1)
-            energy = xp.asarray(self._constant, float) + (total if self.kind == "qubo" else -total)
+                return sum((is_cut * part[0]).sum(-1) for part in parts)
+            x, energy = (states + 1) // 2 if self.kind == "qubo" else states, 0.0
+            for pairs, (_, singles, fixed) in zip(bonds(x), parts, strict=True):
+                total = pairs + (x * singles).sum(-1)
+                energy = energy + (fixed + (total if self.kind == "qubo" else -total))
             return 0.0 - energy if self._negated else energy
 
         count = math.prod(spins.shape[:-1])
         slabs = min(count, count * len(first) // _SLAB)
         if xp is not np or slabs < 2:
             return value(spins)
-        parts = np.array_split(spins.reshape(count, self.sites), slabs)
-        return np.concatenate([value(part) for part in parts]).reshape(spins.shape[:-1])
+        groups = np.array_split(spins.reshape(count, self.sites), slabs)
+        return np.concatenate([value(group) for group in groups]).reshape(spins.shape[:-1])
 
 
 # What the other packages may know of a problem. They are functions so as not to look public.

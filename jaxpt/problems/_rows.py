@@ -7,6 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxpt.problems._divisor import common_divisor
+from jaxpt.problems._tightening import tightened
+from jaxpt.problems._tolerance import SINGLE_ROUNDING, is_single, is_whole, per_row, row_of_entries
 
 FREE = -1
 # Kernels sum a row in int32, and subtract its bounds.
@@ -25,53 +27,60 @@ class Rows(NamedTuple):
     forced: np.ndarray  # (site,): 0, 1 or FREE
 
 
-def row_of_entries(matrix: csr_array) -> np.ndarray:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def tolerances(matrix: csr_array) -> np.ndarray:
-    """Return by how much each row may miss its bounds. For whole numbers the test is exact."""
-    return np.where(_is_whole(matrix), 1e-9, 1e-9 * abs(matrix).sum(1))
-
-
 def whole_rows(
-    matrix: csr_array, lower: np.ndarray, upper: np.ndarray, names: Sequence[str]
-) -> Rows:
-    """Raise if the rows contradict each other in a way that shows without a search."""
-    row, step, tolerance = row_of_entries(matrix), _steps(matrix), tolerances(matrix)
-    scaled, whole = matrix.data / step[row], matrix.astype(bool).astype(np.int64)
+    matrix: csr_array, bounds: np.ndarray, tolerance: np.ndarray, names: Sequence[str]
+) -> tuple[Rows, np.ndarray]:
+    """Return them, and whether each given row became looser. `bounds` are (side, row).
+
+    Raise if the rows contradict each other in a way that shows without a search.
+    """
+    single = is_single(matrix)
+    matrix, widened = tightened(matrix, within_reach(matrix, bounds), tolerance)
+    step = _steps(matrix, single)
+    scaled, whole = matrix.data / step[row_of_entries(matrix)], matrix.astype(bool).astype(np.int64)
     whole.data[:] = np.rint(scaled)
-    slack = tolerance / abs(step) + np.bincount(row, abs(scaled - whole.data), len(names))
+    error, reach = per_row(matrix, abs(scaled - whole.data)), abs(whole).sum(1) + 1
     whole.eliminate_zeros()
-    low, high = np.where(step > 0, [lower, upper], [upper, lower]) / step
-    reach = abs(whole).sum(1) + 1
-    low, high = np.clip([np.ceil(low - slack), np.floor(high + slack)], -reach, reach)
-    rows = Rows(whole, low.astype(np.int64), high.astype(np.int64), names, np.zeros(0))
+    low, high = np.where(step > 0, widened, widened[::-1]) / step
+    division = np.where(is_whole(matrix) & (error == 0), 0, 8 * np.finfo(float).eps * reach)
+    least, most = whole.minimum(0).sum(1), whole.maximum(0).sum(1)
+    loosest, strictest = (
+        np.clip([np.ceil(low - slack), np.floor(high + slack)], -reach, reach).astype(np.int64)
+        for slack in (division + error, division - error)
+    )
+    is_looser = (np.maximum(loosest[0], least) < strictest[0]) | (
+        np.minimum(loosest[1], most) > strictest[1]
+    )
+    rows = Rows(whole, loosest[0], loosest[1], names, np.zeros(0))
     for r in np.flatnonzero(_room(rows, np.full(matrix.shape[1], FREE))[2])[:1]:
         raise ValueError(
-            f"{names[r]} cannot be met: no x of zeros and ones puts it from {lower[r]:.12g} "
-            f"to {upper[r]:.12g}"
+            f"{names[r]} cannot be met: no x of zeros and ones puts it from {bounds[0, r]:.12g} "
+            f"to {bounds[1, r]:.12g}"
         )
     rows = _each_once(rows)
-    return rows._replace(forced=_forced(rows))
+    return rows._replace(forced=_forced(rows)), is_looser
 
 
-def _is_whole(matrix: csr_array) -> np.ndarray:
-    fractions = matrix.data != np.rint(matrix.data)
-    return np.bincount(row_of_entries(matrix), fractions, matrix.shape[0]) == 0
+def within_reach(matrix: csr_array, bounds: np.ndarray) -> np.ndarray:
+    """Return finite bounds that the same sums meet."""
+    total = per_row(matrix, abs(matrix.data))
+    if not (total < np.finfo(float).max / 8).all():
+        raise ValueError("the coefficients of a constraint come to more than a float64 holds")
+    reach = np.where(total > 0, 2 * total, 1)
+    return np.clip(bounds, -reach, reach)
 
 
-def _steps(matrix: csr_array) -> np.ndarray:
+def _steps(matrix: csr_array, single: np.ndarray) -> np.ndarray:
     """Return the number in which to count each row, with the sign of its first term."""
     total, step = abs(matrix).sum(1), np.ones(matrix.shape[0])
-    if not np.isfinite(total).all():
-        raise ValueError("the coefficients of a constraint come to more than a float64 holds")
-    filled, is_whole = total > 0, _is_whole(matrix) & (total < 2**53)
+    filled, whole = total > 0, is_whole(matrix)
     starts = matrix.indptr[:-1][filled]
-    integers = np.where(is_whole[row_of_entries(matrix)], matrix.data, 1).astype(np.int64)
+    integers = np.where(whole[row_of_entries(matrix)], matrix.data, 1).astype(np.int64)
     step[filled] = abs(np.gcd.reduceat(integers, starts))
-    for r in np.flatnonzero(~is_whole):
-        step[r] = common_divisor(matrix.data[matrix.indptr[r] : matrix.indptr[r + 1]]) or 0
+    for r in np.flatnonzero(~whole):
+        terms = matrix.data[matrix.indptr[r] : matrix.indptr[r + 1]]
+        coarse = common_divisor(terms, SINGLE_ROUNDING) if single[r] else None
+        step[r] = coarse or common_divisor(terms) or 0
     step = np.maximum(step, total / _LARGEST_SUM)
     step[filled] *= np.sign(matrix.data[starts])
     return step

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from jaxpt.problems._rows import FREE, Rows, row_of_entries
+from jaxpt.problems._rows import FREE, Rows
+from jaxpt.problems._tolerance import row_of_entries
 
 NONE = -1
 # A permutation stays one if up to this share of its entries is barred, by a loose row.

@@ -63,6 +63,8 @@ class ConstrainedSimulation(Simulation):
     def _job(self, ladder: Ladder) -> Job:
         slots = self.potts.slots
         if not self._is_search:
+            constraints = constraints_of(self.problem)
+            assert constraints is not None
             if slots.rest_values is None:
                 raise ValueError(
                     f"cannot sample exactly under {slots.loose.names[0]}: no move keeps it, and "
@@ -70,6 +72,11 @@ class ConstrainedSimulation(Simulation):
                     "fixed counts and permutations, and outside those counts and permutations, "
                     "inequalities in small whole steps that one state eases all at once. "
                     "jaxpt.solve takes any linear constraint"
+                )
+            for name in constraints.blurred()[:1]:
+                raise ValueError(
+                    f"cannot sample exactly under {name}: its terms are not small whole multiples "
+                    "of one step. Round them; jaxpt.solve takes any linear constraint"
                 )
             penalty = np.full_like(self.potts.penalty, FORBIDDING)
             self.scaled = self.scaled._replace(

@@ -1,44 +1,72 @@
 """The lowest states of a small problem, by trying them all."""
 
+from fractions import Fraction
+
 import numpy as np
 
 from jaxpt.problems._constraints import Constraints
-from jaxpt.problems._problem import Problem, constraints_of
+from jaxpt.problems._problem import Problem, constraints_of, own_terms
+from jaxpt.problems._sums import slices
 
 MOST_SITES = 20
-# In spins, a QUBO's large terms round away its small ones, so the user's own rank the finalists.
-_FINALISTS = 2**12
 
 
 def lowest_states(problem: Problem, count: int = 1) -> np.ndarray:
     """Return up to `count` feasible states (rank, site), lowest first; or else the nearest one."""
-    half, matrix, fields = problem.sites // 2, problem.matrix(), problem.fields
-    left, right = _all_states(half), _all_states(problem.sites - half)
-
-    def alone(states: np.ndarray, part: slice) -> np.ndarray:
-        return -((states @ matrix[part, part] / 2 + fields[part]) * states).sum(1)
-
-    energy = -(left @ matrix[:half, half:]) @ right.T
-    energy = (energy + alone(left, np.s_[:half])[:, None] + alone(right, np.s_[half:])).ravel()
-    rounding = 1e-14 * (np.abs(matrix).sum() + np.abs(fields).sum())
-    if (constraints := constraints_of(problem)) is not None:
-        violation = _violations(constraints, left, right)
-        energy[violation > violation.min()] = np.inf
-        count = min(count, int(np.count_nonzero(violation == 0))) or 1
-    last = min(count, len(energy)) - 1
-    near = np.flatnonzero(energy <= np.partition(energy, last)[last] + rounding)
-    near = near[np.argsort(energy[near], kind="stable")[: count + _FINALISTS]]
-    states = np.hstack([left[near // len(right)], right[near % len(right)]]).astype(np.int8)
-    return states[np.argsort(problem.energy(states), kind="stable")[:count]]
+    sites, is_binary = problem.sites, problem.kind == "qubo"
+    ends = np.vstack([problem.edges, np.c_[np.arange(sites), np.full(sites, sites)]])
+    # In spins, a QUBO's large terms would round away its small ones.
+    terms = np.append(*own_terms(problem)[:2]) * (-1 if problem.kind == "ising" else 1)
+    return lowest_of_terms(sites, ends, terms, count, is_binary, constraints_of(problem))
 
 
-def _violations(constraints: Constraints, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    half, total = left.shape[1], np.zeros((len(left), len(right)))
-    for r, terms in enumerate(constraints.matrix.toarray()):
-        total += constraints.excess(
-            np.c_[(left > 0) @ terms[:half]] + (right > 0) @ terms[half:], r
-        )
-    return total.ravel()
+def lowest_of_terms(
+    sites: int,
+    ends: np.ndarray,
+    terms: np.ndarray,
+    count: int = 1,
+    is_binary: bool = False,
+    constraints: Constraints | None = None,
+) -> np.ndarray:
+    """Do so for the sum of `terms` times the variables at their `ends` (term, 2), unrounded.
+
+    Ends ascend, and may repeat. The variable with the number `sites` is always 1.
+    """
+    if not np.isfinite(abs(terms).sum()):
+        raise ValueError("the coefficients are so large that the energy overflows float64")
+    half = sites // 2
+    left, right = _all_states(half), _all_states(sites - half)
+    near = np.arange(2**sites)
+    if constraints is not None:
+        violation = constraints.violation_of_pairs(left, right).ravel()
+        near = np.flatnonzero(violation == 0) if violation.min() == 0 else violation.argmin()[None]
+    one, other = (
+        (x + 1) / 2 if is_binary else x for x in (left, np.c_[right, np.ones(len(right))])
+    )
+
+    def energies(part: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((sites + 1, sites + 1))
+        np.add.at(matrix, tuple(ends.T), part)
+        table = one @ matrix[:half, half:] @ other.T
+        table += (one @ matrix[:half, :half] * one).sum(1)[:, None]
+        table += (other @ matrix[half:, half:] * other).sum(1)
+        return table.ravel()
+
+    # Each slice of the terms rules out the states that the finer ones could not bring back.
+    last, gap = min(count, len(near)) - 1, np.zeros(len(near))
+    levels: list[np.ndarray] = []
+    for part in slices(terms):
+        terms = terms - part
+        levels.append(energies(part)[near])
+        gap += levels[-1]
+        gap -= np.partition(gap, last)[last]
+        kept = np.flatnonzero(gap <= 3 * abs(terms).sum())
+        near, gap, levels = near[kept], gap[kept], [level[kept] for level in levels]
+    chosen = np.argsort(gap, kind="stable")[:count].tolist()
+    if len(levels) > 1:
+        chosen.sort(key=lambda k: sum(Fraction(level[k]) for level in levels))
+    near = near[chosen]
+    return np.hstack([left[near // len(right)], right[near % len(right)]]).astype(np.int8)
 
 
 def _all_states(sites: int) -> np.ndarray:

@@ -21,6 +21,7 @@ class Incumbent:
         self.best = self._challenger = Minimum(np.ones(problem.sites, np.int8), np.inf)
         self.by_run = [self.best] * runs  # what each run found by itself
         self._kept: dict[bytes, Minimum] = {}
+        self._is_symmetric = kind is Landscape and not problem.fields.any()
         self._failures = 0
         self._proved: np.ndarray | None = None
 
@@ -43,11 +44,8 @@ class Incumbent:
 
     def learn(self, lowest: np.ndarray) -> None:
         """Take the lowest states there are (rank, site), which nothing offered will displace."""
-        # Descent settles couplings too small to show in any sum with the others.
-        self.offer(lowest[0])
-        if len(lowest) > 1:
-            others = lowest[(lowest != self.best.state).any(1)]
-            self._proved = np.vstack([self.best.state, others])[: min(self._keep, len(lowest))]
+        self.best = self._landscape.descend(lowest[0])._replace(state=lowest[0])
+        self._proved = lowest[: self._keep]
 
     def merge(self, states: np.ndarray) -> None:
         """Merge into the challenger, and any gain on into the best state.
@@ -72,7 +70,8 @@ class Incumbent:
     def notice(self, states: np.ndarray) -> None:
         """Consider these states (state, site), as they are, for the `keep` best."""
         levels = self._landscape.levels(states)
-        for index in np.argsort(levels)[: self._keep]:
+        distinct = {states[index].tobytes(): index for index in np.argsort(levels)}
+        for index in list(distinct.values())[: self._keep]:
             self._remember(Minimum(states[index].copy(), levels[index]))
 
     def top_states(self) -> np.ndarray:
@@ -85,6 +84,8 @@ class Incumbent:
         while waiting := [name for name in self._ranked() if name not in expanded]:
             expanded.add(waiting[0])
             state, level = self._kept[waiting[0]]
+            if self._is_symmetric:
+                self._remember(Minimum(-state, level))
             costs = self._landscape.flip_costs(state)
             for site in np.argsort(costs)[: self._keep]:
                 neighbour = state.copy()
@@ -99,7 +100,7 @@ class Incumbent:
 
     def _remember(self, minimum: Minimum) -> None:
         if minimum.level < INFEASIBLE:
-            self._kept.setdefault(minimum.state.tobytes(), minimum)
+            self._kept.setdefault(minimum.state.astype(np.int8).tobytes(), minimum)
         if len(self._kept) > 4 * self._keep:
             self._kept = {name: self._kept[name] for name in self._ranked()}
 

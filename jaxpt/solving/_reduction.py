@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpt._types import PerInstance
-from jaxpt.problems._problem import Problem, as_batch, constraints_of
+from jaxpt.problems._problem import Problem, as_batch, constraints_of, own_terms
 from jaxpt.problems._rows import FREE
 from jaxpt.runs import given_spins
 from jaxpt.solving._exact import MOST_SITES, lowest_states
@@ -14,6 +14,20 @@ from jaxpt.solving._presolve import Presolved
 _WORTH_REMOVING = 0.05
 # Enough of a small problem's lowest states to draw from all its optima.
 _LISTED = 256
+# Beyond this ratio between coefficients, float64 keeps few digits of the small ones in a sum.
+_WIDE = 2.0**32
+
+
+def _presolved(problem: Problem) -> Presolved:
+    """Take the slower, exact arithmetic if small terms would be lost, or a proof is at stake."""
+    sizes = abs(np.append(*own_terms(problem)[:2]))
+    presolved = Presolved(problem)
+    if (sizes == np.rint(sizes)).all() and sizes.sum() < _WIDE:
+        return presolved  # rounding stays far below the step between energies
+    is_wide = sizes.max() / _WIDE > sizes[sizes > 0].min()
+    if len(presolved.kept) <= (problem.sites - 1 if is_wide else MOST_SITES):
+        return Presolved(problem, is_exact=True)
+    return presolved
 
 
 class Reduction:
@@ -26,7 +40,7 @@ class Reduction:
         presolves = presolves and constraints is None
         # A batch must keep its one graph.
         if presolves and self.whole.instances == 1 and problem.sites > MOST_SITES:
-            presolved = Presolved(self.whole[0])
+            presolved = _presolved(self.whole[0])
             if len(presolved.kept) <= (1 - _WORTH_REMOVING) * problem.sites:
                 self._presolved = presolved
                 left = presolved.problem

@@ -18,6 +18,10 @@ def report(
     whole, incumbents = reduction.whole, search.incumbents
     by_run = reduction.expand(np.array([[m.state for m in one.by_run] for one in incumbents]))
     tops = [one.top_states() for one in incumbents]
+    if len(set(map(len, tops))) > 1:  # what is feasible for one instance is so for all
+        for one in incumbents:
+            one.notice(np.concatenate(tops))
+        tops = [one.top_states() for one in incumbents]
     top = reduction.expand(np.array([states[: min(map(len, tops))] for states in tops]))
     # The user's own coefficients have the last word on the order.
     objectives = whole.objective(top)

@@ -134,7 +134,8 @@ class Search:
             self._taken[i, run] = sweep[i, run]
             self._note(i, int(self.earlier["sweeps"]) + sweep[i, run])
         if self._keep > 1:
-            for incumbent, spins in zip(self.incumbents, simulation.spins(), strict=True):
+            held = np.concatenate([simulation.spins(), states[:, :, None]], axis=2)
+            for incumbent, spins in zip(self.incumbents, held, strict=True):
                 incumbent.notice(spins.reshape(-1, spins.shape[-1]))
         self.is_done = self.stop_test(self)
 
