@@ -102,3 +102,15 @@ def test_what_an_annealer_takes(bqm):
         sampler.sample(bqm, (1, 1), 3, 5)
     with pytest.raises(ValueError, match="from 0 up"):
         sampler.sample(bqm, (-1, 1))
+
+
+def test_numpy_scalars_do_as_well_as_pythons():
+    model, sampler = dimod.generators.ran_r(1, 6, seed=0), ParallelTemperingSampler()
+    start = {"initial_states": dict.fromkeys(model.variables, 1)}
+    plain = sampler.sample(model, num_reads=2, seed=1, **start)
+    for whole in (np.int32, np.uint8, np.uint64):
+        found = sampler.sample(
+            model, num_reads=whole(2), seed=whole(1), time_limit=np.float32(5), **start
+        )
+        assert (found.record == plain.record).all() and type(found.info["seed"]) is int
+    assert len(sampler.sample(model, np.float32([1, 2]), np.int8(3), np.int8(0), seed=1)) == 3

@@ -1,5 +1,6 @@
 """When a search may end before its limits."""
 
+import jax
 import numpy as np
 
 from jaxpt._types import PerInstance
@@ -21,21 +22,25 @@ class Target:
 
     def __init__(self, reduction: Reduction, energy: PerInstance) -> None:
         self._reduction, batch = reduction, reduction.whole
-        # A target counts as reached within what float64 rounds it and the objective by.
-        size = sum(abs(part).reshape(len(energy), -1).sum(1) for part in own_terms(batch))
-        rounding = _EPSILON * (size / 4 + 32 * abs(energy))
-        self._highest = energy + np.minimum(rounding, list(map(energy_tolerance, batch)))
+        self._energy, self._magnitudes = energy, jax.tree.map(np.abs, batch)
+        self._size = sum(abs(part).reshape(len(energy), -1).sum(1) for part in own_terms(batch))
+        self._tolerance = list(map(energy_tolerance, batch))
         self._judged: tuple[list[float], bool] = [], False
 
     def __call__(self, search: Search) -> bool:
         levels = [incumbent.best.level for incumbent in search.incumbents]
         if levels != self._judged[0] and max(levels) < INFEASIBLE:
             states = self._reduction.expand(np.array([one.best.state for one in search.incumbents]))
-            self._judged = (
-                levels,
-                bool((self._reduction.whole.energy(states) <= self._highest).all()),
-            )
+            excess = self._reduction.whole.energy(states) - self._energy
+            self._judged = levels, bool((excess <= self._rounding(states)).all())
         return self._judged[1]
+
+    def _rounding(self, states: PerInstance) -> PerInstance:
+        """Return what float64 may have rounded the target and these states' own terms by."""
+        size = self._size / 4
+        if self._magnitudes.kind == "qubo":  # a penalty that is not paid rounds nothing
+            size = np.minimum(size, self._magnitudes.energy(states))
+        return np.minimum(_EPSILON * (size + 32 * abs(self._energy)), self._tolerance)
 
 
 class Agreement:
