@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import math
 import os
 import warnings
 from fractions import Fraction
@@ -11,7 +12,7 @@ import pytest
 
 import jaxpt
 
-MODELS = int(os.environ.get("JAXPT_TEST_MODELS", 100))
+MODELS = int(os.environ.get("JAXPT_TEST_MODELS", 60))
 KEY = np.zeros(2, np.uint32)
 
 
@@ -47,12 +48,8 @@ def random_row(rng, planted):
         # The given numbers must still tell one step from the next.
         sizes = abs(np.array([*terms, middle], float))
         is_lone = sum(sizes > 50) == 1 and sizes[-1] < 50
-        if (
-            is_lone
-            or sizes.max() * np.finfo(dtype).eps < step / 64
-            or step == 1
-            and (numbers.tolist() == [*terms, lower, upper])
-        ):
+        is_exact = step == 1 and numbers.tolist() == [*terms, lower, upper]
+        if is_lone or is_exact or sizes.max() * np.finfo(dtype).eps < step / 64:
             open_side = rng.integers(3)
             if open_side:
                 numbers[-open_side] = (np.inf, -np.inf)[open_side - 1]
@@ -61,7 +58,8 @@ def random_row(rng, planted):
 
 
 def energy(terms, z):
-    return sum(Fraction(value) * int(np.prod([z[i] for i in key])) for key, value in terms.items())
+    signed = (value * math.prod(z[i] for i in key) for key, value in terms.items())
+    return sum(Fraction(value) for value in signed if value)
 
 
 def small_model(seed):

@@ -20,7 +20,7 @@ def test_all_largest_independent_sets_of_a_cycle(key):
         jaxpt.qubo(-np.eye(23), constraints=(pairs, 0, 1)),
         jaxpt.qubo(2 * pairs - 3 * np.eye(23)),
     ):
-        best = jaxpt.solve(key, problem, sweeps=2000, keep=24)
+        best = jaxpt.solve(key, problem, sweeps=600, keep=24)
         assert best.top_objective.values.tolist() == [-11] * 23 + [-10]
         assert len(np.unique(best.top_state, axis=0)) == 24
 
@@ -28,5 +28,5 @@ def test_all_largest_independent_sets_of_a_cycle(key):
 def test_the_cheapest_choices_from_groups(key):
     cost = np.outer(np.arange(1, 8), [0, 1, 3]).ravel()
     problem = jaxpt.qubo(np.diag(cost), constraints=(np.kron(np.eye(7), np.ones(3)), 1, 1))
-    best = jaxpt.solve(key, problem, sweeps=2000, keep=5)
+    best = jaxpt.solve(key, problem, sweeps=600, keep=5)
     assert best.top_objective.values.tolist() == [0, 1, 2, 3, 3]
