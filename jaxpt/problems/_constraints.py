@@ -79,7 +79,7 @@ class Constraints:
 
     def describe_violated(self, spins: np.ndarray) -> str:
         """Name the rows that one state breaks."""
-        sums = sum(matrix @ (spins > 0) for matrix, _ in self._slices)
+        sums = np.sum([matrix @ (spins > 0) for matrix, _ in self._slices], 0)
         broken = np.flatnonzero(self._excess(spins))
         is_high = sums - self._bounds[1] >= self._bounds[0] - sums
         parts = [

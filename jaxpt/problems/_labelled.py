@@ -36,8 +36,8 @@ def plain_matrix(name: str, matrix: Any) -> tuple[Any, Sequence[Hashable] | None
     return values[..., order], None if _is_numbering(labels) else labels
 
 
-def _is_numbering(labels: list[Hashable]) -> bool:
-    return labels == list(range(len(labels)))
+def _is_numbering(labels: Sequence[Hashable]) -> bool:
+    return list(labels) == list(range(len(labels)))
 
 
 def _matched(

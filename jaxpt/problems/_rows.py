@@ -40,13 +40,14 @@ def whole_rows(
     scaled, whole = matrix.data / step[row_of_entries(matrix)], matrix.astype(bool).astype(np.int64)
     whole.data[:] = np.rint(scaled)
     error, reach = per_row(matrix, abs(scaled - whole.data)), abs(whole).sum(1) + 1
+    drops_terms = per_row(matrix, abs(matrix.data) * (whole.data == 0)) > tolerance.min(0)
     whole.eliminate_zeros()
     low, high = np.where(step > 0, widened, widened[::-1]) / step
     division = np.where(is_whole(matrix) & (error == 0), 0, 8 * np.finfo(float).eps * reach)
     least, most = whole.minimum(0).sum(1), whole.maximum(0).sum(1)
     loosest, strictest = (
         np.clip([np.ceil(low - slack), np.floor(high + slack)], -reach, reach).astype(np.int64)
-        for slack in (division + error, division - error)
+        for slack in (division + error, np.where(drops_terms, -division, division) - error)
     )
     is_looser = (np.maximum(loosest[0], least) < strictest[0]) | (
         np.minimum(loosest[1], most) > strictest[1]

@@ -1,7 +1,8 @@
 """Shrinking the "big M" of a row, so that its small terms show. The same x meet it as before.
 
 A row is taken as lower ≤ Σ sizes · z ≤ upper, where z is x, or 1 − x for a negative term. A term
-shrinks to a sum of the small ones, so that it lies on any grid that they do.
+shrinks to a sum of the small ones, so that it lies on any grid that they do. A new bound stays
+part of the smallest term away from every sum, so that no rounding decides.
 """
 
 import itertools
@@ -34,7 +35,8 @@ def tightened(
         least = sum(min(term, 0) for term in signed)
         row = list(map(abs, signed)), lower - below - least, upper + above - least
         if row[2] < 0 or row[1] > min(row[2], sum(row[0])):
-            continue  # it cannot be met, which the caller will say
+            widened[:, r] = np.inf, -np.inf  # it cannot be met
+            continue
         sizes, lower, upper = _both_ways(_both_ways(row, _shrink_barred), _shrink_deciding)
         sizes, lower, upper = _close_gaps((sizes, lower, upper))
         least = -sum(size for size, term in zip(sizes, signed, strict=True) if term < 0)
@@ -55,10 +57,10 @@ def _shrink_barred(row: _Row) -> _Row:
     """A term that breaks the row by itself need only just do so."""
     sizes, lower, upper = row
     small = [size for size in sizes if size <= upper]
-    if len(small) == len(sizes) or lower > sum(small):
+    if len(small) == len(sizes) or upper < 0:
         return row
-    upper = min(upper, sum(small))
-    enough = (upper // sizes[0] + 1) * sizes[0]
+    upper = min(upper, sum(small) + sizes[0] // 4)
+    enough = ((upper + sizes[0] // 2) // sizes[0] + 1) * sizes[0]
     return small + [enough] * (len(sizes) - len(small)), lower, upper
 
 
@@ -80,8 +82,8 @@ def _close_gaps(row: _Row) -> _Row:
     for k in range(1, len(sizes)):
         if units[k] > (new := small + sizes[0]):
             (low, low_rest), (high, high_rest) = divmod(lower, units[k]), divmod(upper, units[k])
-            lower = low * new + (low_rest if low_rest <= small else new)
-            upper = high * new + min(high_rest, small)
+            lower = low * new + (low_rest if low_rest <= small else new - sizes[0] // 4)
+            upper = high * new + min(high_rest, small + sizes[0] // 4)
             sizes = sizes[:k] + [size // units[k] * new for size in sizes[k:]]
             units = [unit // units[k] * new for unit in units]
         small += sizes[k]

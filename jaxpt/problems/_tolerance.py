@@ -52,7 +52,7 @@ def tolerances(matrix: csr_array, bounds: np.ndarray) -> np.ndarray:
 
 def _rounding(values: np.ndarray, single: np.ndarray) -> np.ndarray:
     error = np.where(single, SINGLE_ROUNDING * abs(values), np.spacing(abs(values)))
-    return np.where(values == np.rint(values), 0, error)
+    return np.where(values % 0.5 == 0, 0, error)
 
 
 def _fits_single(values: np.ndarray) -> np.ndarray:

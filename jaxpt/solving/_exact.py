@@ -39,7 +39,9 @@ def lowest_of_terms(
     near = np.arange(2**sites)
     if constraints is not None:
         violation = constraints.violation_of_pairs(left, right).ravel()
-        near = np.flatnonzero(violation == 0) if violation.min() == 0 else violation.argmin()[None]
+        near = (
+            np.flatnonzero(violation == 0) if violation.min() == 0 else near[[violation.argmin()]]
+        )
     one, other = (
         (x + 1) / 2 if is_binary else x for x in (left, np.c_[right, np.ones(len(right))])
     )
