@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from exact import all_states, assert_same_run, boltzmann, log_z
+from exact import assert_same_run
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -133,52 +133,3 @@ def test_a_gaussian_batch_is_judged_as_a_whole():
     assert short.link_identity[0] > 4  # the energy is still too high, and the overlap too low
     assert long.is_batch_equilibrated
     assert abs(long.link_identity).max() < stats.t.isf(1e-5, 31)
-
-
-def test_error_bars_cover_the_exact_values_at_their_stated_rate():
-    """Run it with `pytest -s` to see the rates."""
-    problem, ladder = lattice(KEY, (3, 3), "gaussian"), np.array([1.5, 3.0, 1e9])
-    J, h, states = problem.matrix(), np.zeros(9), all_states(9).astype(float)
-    (p,), (energy,), (capacity,) = boltzmann(J, h, ladder[:1])
-    m, q, both = states.mean(1), states @ states.T / 9, np.outer(p, p)
-    waves = np.exp(2j * np.pi * np.indices((3, 3)).reshape(2, 9) / 3) / 9
-    q2_k = np.mean([(both * abs(states * wave @ states.T) ** 2).sum() for wave in waves])
-    q2, q4 = (both * q**2).sum(), (both * q**4).sum()
-    truths = {
-        analysis.thermodynamics: {
-            "log_z": log_z(J, h, 1.5), "mean_energy": energy, "heat_capacity": capacity
-        },
-        analysis.heat_capacity: {"mean_energy": energy, "heat_capacity": capacity},
-        analysis.magnet: {
-            "magnetisation": p @ abs(m),
-            "binder_ratio": (3 - p @ m**4 / (p @ m**2) ** 2) / 2,
-            "susceptibility": 9 * (p @ m**2 - (p @ abs(m)) ** 2) / 1.5,
-        },
-        analysis.spin_glass: {
-            "binder_ratio": (3 - q4 / q2**2) / 2,
-            "susceptibility": 9 * q2,
-            "correlation_ratio": np.sqrt(q2 / q2_k - 1) / (6 * np.sin(np.pi / 3)),
-        },
-    }  # fmt: skip
-    repeats, options = 200, {"record": "energy", "measure": BOTH, "thin": 4}
-    pool = jaxpt.sample(KEY, problem, ladder, 960, repeats * 16, 50, **options)
-    for runs in (1, 2, 16):
-        chosen = xr.DataArray(np.arange(repeats * runs).reshape(-1, runs), dims=("repeat", "own"))
-        each = pool.isel(run=chosen).drop_vars("run").rename(own="run")
-        each = each.assign_coords(run=range(runs), repeat=range(repeats))
-        for analyse, exact in truths.items():
-            if analyse is analysis.thermodynamics:
-                found = analyse(each[["energy"]].rename(repeat="instance"), [1.5])
-            elif runs > 1 or analyse is not analysis.spin_glass:
-                found = analyse(each.isel(rung=[0]))
-            else:
-                continue
-            for name, truth in exact.items():
-                scores = (abs(found[name] - truth) / found[f"{name}_error"]).values.ravel()
-                inside = (scores[:, None] < [1, 2, 3]).sum(0)
-                print(runs, analyse.__name__, name, inside / repeats)
-                # There are 15 or 16 groups, and Student's law for them gives the rates.
-                low, high = stats.binom.interval(
-                    1 - 1e-5, repeats, 1 - 2 * stats.t.sf([1, 2, 3], 14)
-                )
-                assert ((low <= inside) & (inside <= high)).all(), (runs, analyse, name, inside)

@@ -167,3 +167,29 @@ def test_the_solved_fraction_has_wilsons_interval(ax):
     study["instances"][:], study["solved_fraction"][:] = 20, 0.85
     interval = stats.binomtest(17, 20).proportion_ci(2 * stats.norm.cdf(1) - 1, "wilson")
     np.testing.assert_allclose(bars(plot.solved_by_rungs(study, ax))[:, 0], interval)
+
+
+@pytest.mark.parametrize("ladder", [(1.0, 1.5, 2.0, 3.0, np.inf), (1.0, np.inf)])
+def test_infinite_temperature_is_drawn_beyond_a_break(ladder):
+    figure = plot.summary(made_up(ladder))
+    figure.canvas.draw()
+    for ax in (figure.axes[i] for i in (0, 3, 4, 5)):
+        labels = [label.get_text() for label in ax.get_xticklabels()]
+        assert labels.index("∞") == len(labels) - 1 > 0
+        assert ax.lines[-1].get_xdata()[-1] == ax.get_xticks()[-1] < ax.get_xlim()[1]
+
+
+def test_the_mark_of_a_crossing_misses_the_legend():
+    ladder = np.linspace(1, 1.5, 6)
+    results = {
+        size: xr.Dataset(
+            {"binder_ratio": ("rung", 0.7 - size * (ladder - 1.43) / 16)},
+            {"temperature": ("rung", ladder)},
+        ).assign(binder_ratio_error=("rung", [0.001] * 6))
+        for size in (4, 8, 16)
+    }
+    ax = plot.crossing(results, of="binder_ratio")
+    ax.figure.canvas.draw()
+    legend = ax.get_legend().get_window_extent()
+    assert all(line.get_window_extent().x1 < legend.x0 for line in ax.lines)
+    assert legend.x1 <= ax.figure.bbox.x1

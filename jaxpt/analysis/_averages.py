@@ -20,6 +20,7 @@ from jaxpt.analysis._blocks import (
     jackknife,
     means_of,
 )
+from jaxpt.analysis._crossing import crossing
 from jaxpt.analysis._traces import ORDER_PARAMETERS
 from jaxpt.storage._meanings import describe
 
@@ -91,6 +92,9 @@ def binder_ratio(
     """
     is_overlap = one_of("of", of, ORDER_PARAMETERS) == "overlap"
     second, fourth = ("q2", "q4") if is_overlap else ("m2", "m4")
+    other, moment = ("magnetisation", "m2") if is_overlap else ("overlap", "q2")
+    if not _has(run, second, of) and (is_measured(run, moment) or other in run):
+        raise ValueError(f'this run has the {other}, but not the {of}; pass of="{other}"')
     totals = independent(run, in_blocks(run, [second, fourth]), paired=is_overlap)
     if over_instances and not _is_batch(run):
         raise ValueError("over_instances needs a batch of two or more that shares one ladder")
@@ -111,13 +115,14 @@ def heat_capacity(run: xr.Dataset) -> xr.Dataset:
     """
 
     def estimate(means: xr.Dataset) -> _Estimates:
-        variance = means["square"] - (means["energy"] - centre) ** 2
-        return {"heat_capacity": variance / run["temperature"] ** 2, "mean_energy": means["energy"]}
+        capacity = (means["square"] - means["energy"] ** 2) / run["temperature"] ** 2
+        is_finite = run["temperature"] < np.inf
+        return {"heat_capacity": capacity.where(is_finite, 0.0), "mean_energy": means["energy"]}
 
-    totals = energy_in_blocks(run)
-    centre = means_of(totals, "run", "block")["energy"]
+    totals, centre = energy_in_blocks(run)
     groups = in_groups(independent(run, totals))
     result = jackknife(estimate, groups)
+    result["mean_energy"] += centre
     # The pooled mean fluctuates too, and takes that much from the variance about it.
     result["heat_capacity"] += (result["mean_energy_error"].fillna(0) / run["temperature"]) ** 2
     return describe(_unless_too_few(result, groups))
@@ -133,12 +138,21 @@ def crossings(results: Mapping[int, xr.Dataset], of: str = "correlation_ratio") 
     Returns:
         `crossing_temperature` with its `_error`, over the `size` of the smaller system. It is NaN
         unless the larger system is above on the cold side and below on the hot side. Of several
-        crossings it is the one that best divides the ladder in this way.
+        crossings it is the one that best divides the ladder in this way. The error covers the
+        noise and the interpolation, which dominates where the curves bend between rungs.
     """
     one_of("of", of, ("correlation_ratio", "binder_ratio"))
     sizes = sorted(results)
-    if len(sizes) < 2 or not all(of in results[size] for size in sizes):
+    hint = ""
+    if of != "binder_ratio" and all("binder_ratio" in results[size] for size in sizes):
+        hint = '; for the Binder ratio, pass of="binder_ratio"'
+    if len(sizes) < 2:
         raise ValueError(f"crossings needs {of} for two or more sizes, as {{size: result}}")
+    for size in sizes:
+        if of not in results[size]:
+            raise ValueError(f"the result for size {size} has no {of}{hint}")
+        if results[size][of].isnull().all():
+            warnings.warn(f"the {of} of size {size} is NaN on every rung{hint}", stacklevel=2)
     found = [_crossing(results[a], results[b], of) for a, b in itertools.pairwise(sizes)]
     temperature, error = zip(*found, strict=True)
     variables = {"crossing_temperature": temperature, "crossing_temperature_error": error}
@@ -152,20 +166,18 @@ def _crossing(small: xr.Dataset, large: xr.Dataset, of: str) -> tuple[float, flo
         raise ValueError("crossings needs one curve for each size, all on the same ladder")
     gap = (large[of] - small[of]).values
     error = np.hypot(large[f"{of}_error"].values, small[f"{of}_error"].values)
-    falls = np.flatnonzero((gap[:-1] > 0) & (gap[1:] <= 0))
-    if len(falls) == 0:
-        return np.nan, np.nan
-    i = falls[np.argmax(np.nancumsum(gap / np.where(error > 0, error, np.nan))[falls])]
-    slope = (gap[i] - gap[i + 1]) / (ladder[i + 1] - ladder[i])
-    temperature = ladder[i] + gap[i] / slope
-    # Neighbouring rungs hold the same instances, so their errors move together.
-    return temperature, np.interp(temperature, ladder, error) / slope
+    is_known = np.isfinite(ladder) & np.isfinite(gap)
+    return crossing(ladder[is_known], gap[is_known], error[is_known])
+
+
+def _has(run: xr.Dataset, moment: str, trace: str) -> bool:
+    return is_measured(run, moment) or trace in run or "state" in run
 
 
 def _totals(
     run: xr.Dataset, measure: str, trace: str, needed: list[str], optional: Sequence[str]
 ) -> Totals:
-    if not is_measured(run, needed[0]) and trace not in run and "state" not in run:
+    if not _has(run, needed[0], trace):
         raise ValueError(f'this run did not measure the {trace}; sample with measure="{measure}"')
     names = needed + [name for name in optional if is_measured(run, name)]
     return independent(run, in_blocks(run, names), paired=trace == "overlap")

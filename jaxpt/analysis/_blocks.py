@@ -45,10 +45,11 @@ def in_blocks(run: xr.Dataset, names: Sequence[str]) -> Totals:
     return of_records(means)
 
 
-def energy_in_blocks(run: xr.Dataset) -> Totals:
-    """Return the totals of the `energy`, and of its `square` about the mean of all runs.
+def energy_in_blocks(run: xr.Dataset) -> tuple[Totals, xr.DataArray]:
+    """Return the totals of the `energy` and its `square` about a centre, and that centre.
 
-    Without measurements or records, each run is one block.
+    It is the mean of all runs, so an offset costs no digits. Without measurements or records, each
+    run is one block. At infinite temperature only records give the `square`; else it is NaN.
     """
     if is_measured(run, "mean_energy"):
         energy, weight = run["mean_energy_by_block"], run["block_sweeps"]
@@ -62,8 +63,11 @@ def energy_in_blocks(run: xr.Dataset) -> Totals:
         spread = run["heat_capacity"] * run["temperature"] ** 2
     else:
         raise ValueError("this dataset has no energies; pass a result of sample")
-    centre = energy.weighted(xr.ones_like(energy) * weight).mean({"run", "block"} & {*energy.dims})
-    return _totals({"energy": energy, "square": spread + (energy - centre) ** 2}, weight)
+    over = [dim for dim in ("run", "block") if dim in energy.dims]
+    lowest = energy.min(over)
+    centre = lowest + (energy - lowest).weighted(xr.ones_like(energy) * weight).mean(over)
+    deviation = energy - centre
+    return _totals({"energy": deviation, "square": spread + deviation**2}, weight), centre
 
 
 def of_records(traces: Mapping[str, xr.DataArray]) -> Totals:

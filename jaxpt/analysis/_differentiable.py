@@ -6,6 +6,7 @@ derivative of a weighted average is the sampled cumulant that it should be.
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jaxpt import tempering
@@ -25,6 +25,9 @@ from jaxpt.problems._problem import Problem, check_problem, graph_of
 
 # β of the hottest rung, as a share of the coldest's. Infinite temperature is a small step on.
 _HOTTEST = 1e-6
+# Neighbouring rungs overlap if they have this many samples in common, or this share of them.
+_ENOUGH_SHARED, _AMPLE_SHARE = 5, 0.05
+_BENNETT_STEPS = 4
 
 
 class _Sizes(NamedTuple):
@@ -37,7 +40,6 @@ class _Sizes(NamedTuple):
 class _Averages(NamedTuple):
     weight: Scalar
     observed: Tree  # times the weight
-    bridges: jax.Array  # (2, pair): log Σ exp(∓gap·E / 2), on the hotter and the colder rung
 
 
 def expectation(
@@ -72,7 +74,7 @@ def expectation(
 
     @jax.jit
     def estimate(words: jax.Array, couplings: jax.Array, fields: jax.Array) -> Tree:
-        sums = _sample(graph_of(problem), sizes, observable, words, couplings, fields)
+        sums = _sample(graph_of(problem), sizes, observable, words, couplings, fields)[0]
         return jax.tree.map(lambda total: total / sums.weight, sums.observed)
 
     return _for_each(estimate, key, reduced)
@@ -100,7 +102,8 @@ def log_partition(
         temperature: A positive number.
         sweeps, burn_in, runs: As in `jaxpt.sample`.
         rungs: They are evenly spaced in 1 / T. Neighbours must overlap, so use at least the
-            spread of the energy at infinite temperature, divided by T.
+            spread of the energy at infinite temperature, divided by T. Where they do not, the
+            value is NaN, but the derivatives are still those of the samples.
     """
     key_words(key)
     sizes = _sizes(sweeps, burn_in, runs, whole_number("rungs", rungs, minimum=2))
@@ -108,7 +111,12 @@ def log_partition(
     offset = jnp.asarray(reduced.offset, float)
     if problem.sites == 0:
         return -offset
-    return _for_each(functools.partial(_log_z, graph_of(problem), sizes), key, reduced) - offset
+    value = _for_each(functools.partial(_log_z, graph_of(problem), sizes), key, reduced) - offset
+    if not is_traced(value) and np.isnan(value).any():
+        warnings.warn(
+            "log Z is NaN, as neighbouring rungs do not overlap; raise rungs", stacklevel=2
+        )
+    return value
 
 
 def _sizes(sweeps: int, burn_in: int, runs: int, rungs: int) -> _Sizes:
@@ -145,9 +153,26 @@ def _wrap(words: jax.Array) -> jax.Array:
 def _log_z(
     graph: Graph, sizes: _Sizes, words: jax.Array, couplings: jax.Array, fields: jax.Array
 ) -> Scalar:
-    sums = _sample(graph, sizes, lambda spins: (), words, couplings, fields)
-    value = graph.sites * np.log(2) + (sums.bridges[0] - sums.bridges[1]).sum()
+    sums, energy = _sample(graph, sizes, lambda spins: (), words, couplings, fields)
+    gap = (1 - _HOTTEST) / (sizes.rungs - 1)
+    ratios = _log_ratios(gap * lax.stop_gradient(energy).reshape(-1, sizes.rungs))
+    value = graph.sites * np.log(2) + ratios.sum()
     return value.astype(couplings.dtype) + jnp.log(sums.weight / lax.stop_gradient(sums.weight))
+
+
+def _log_ratios(work: jax.Array) -> jax.Array:
+    """Return log Z of each rung less that of the next, from `work` (sample, rung) = Δβ·E.
+
+    Bennett's acceptance ratio needs only the states that both rungs visit, so it holds where a
+    bond is frozen on one of them. It is NaN where they have too few in common.
+    """
+    cold, hot = work[:, :-1], work[:, 1:]
+    ratios = jax.nn.logsumexp(-hot / 2, axis=0) - jax.nn.logsumexp(cold / 2, axis=0)
+    for _ in range(_BENNETT_STEPS):
+        down, up = jax.nn.sigmoid(-hot - ratios).sum(0), jax.nn.sigmoid(cold + ratios).sum(0)
+        ratios += jnp.log(down / up)
+    enough = min(_ENOUGH_SHARED, _AMPLE_SHARE * len(work))
+    return jnp.where(jnp.minimum(down, up) >= enough, ratios, jnp.nan)
 
 
 def _sample(
@@ -157,10 +182,9 @@ def _sample(
     words: jax.Array,
     couplings: jax.Array,
     fields: jax.Array,
-) -> _Averages:
-    """Return sums over the sweeps at unit temperature."""
+) -> tuple[_Averages, jax.Array]:
+    """Return sums over the sweeps at unit temperature, and the energies (sweep, run, rung)."""
     beta = np.linspace(1, _HOTTEST, sizes.rungs, dtype=np.float32)
-    half_gap = (beta[0] - beta[1:2].sum()) / 2
     fixed = lax.stop_gradient(Problem(couplings, fields, jnp.zeros(()), graph, "ising"))
     change = Problem(couplings - fixed.couplings, fields - fixed.fields, 0.0, graph, "ising")
     start_key, sweep_key = jax.random.split(_wrap(words))
@@ -178,13 +202,12 @@ def _sample(
     def sweep(carry: tuple[tempering.State, _Averages], is_measured: Scalar) -> Tree:
         # A state counts its sweeps, so one key serves them all.
         (state, info), sums = tempering.step(sweep_key, carry[0]), carry[1]
-        # Neighbours meet halfway: Z(β) / Z(β') = ⟨exp(−gap·E / 2)⟩' / ⟨exp(gap·E / 2)⟩.
-        halves = jnp.stack([-half_gap * info.energy[:, 1:], half_gap * info.energy[:, :-1]])
-        weight, observed = jax.tree.map(jnp.add, sums[:2], weigh(state.spins[:, 0]))
-        new = _Averages(weight, observed, jnp.logaddexp(sums.bridges, logsumexp(halves, axis=1)))
-        return (state, jax.tree.map(functools.partial(jnp.where, is_measured), new, sums)), None
+        new = jax.tree.map(jnp.add, sums, _Averages(*weigh(state.spins[:, 0])))
+        sums = jax.tree.map(functools.partial(jnp.where, is_measured), new, sums)
+        return (state, sums), info.energy
 
     state = tempering.init(start_key, fixed, 1 / beta, sizes.runs)
-    weight, observed = jax.tree.map(jnp.zeros_like, jax.eval_shape(weigh, state.spins[:, 0]))
-    empty = _Averages(weight, observed, jnp.full((2, sizes.rungs - 1), -jnp.inf, jnp.float32))
-    return lax.scan(sweep, (state, empty), jnp.arange(-sizes.burn_in, sizes.sweeps) >= 0)[0][1]
+    empty = _Averages(*jax.tree.map(jnp.zeros_like, jax.eval_shape(weigh, state.spins[:, 0])))
+    is_measured = jnp.arange(-sizes.burn_in, sizes.sweeps) >= 0
+    (_, sums), energy = lax.scan(sweep, (state, empty), is_measured)
+    return sums, energy[sizes.burn_in :]

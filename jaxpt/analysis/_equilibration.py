@@ -1,10 +1,11 @@
 """Whether a run was in equilibrium while it measured."""
 
+import math
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
+import scipy
 import xarray as xr
 
 from jaxpt.analysis._blocks import (
@@ -27,7 +28,9 @@ _FALSE_ALARMS = 1e-3  # for each instance, and for the batch
 _LARGEST_R_HAT = 1.1
 # A few rare events can fill a stretch of fewer blocks than this, and look like a drift.
 _FEWEST_BLOCKS = 4
-_ROUNDING = 1e-12
+# Smaller changes, relative to the value, are rounding: of energies, of float32 measurements, and
+# of a constant that was added up in float32.
+_ROUNDING, _MEASURED_ROUNDING, _SUMMED_ROUNDING = 1e-15, 2e-7, 1e-4
 
 
 class _Change(NamedTuple):
@@ -43,7 +46,7 @@ class _Change(NamedTuple):
 
     def passes(self, tests: int) -> xr.DataArray:
         limit = scipy.stats.t.isf(_FALSE_ALARMS / 2 / tests, self.freedom)
-        return (abs(self.score) <= limit).all("rung")
+        return (abs(self.score) <= limit).all(["rung", *_own_axes(self.value)])
 
     def pooled(self) -> "_Change":
         count, mean = self.value.sizes["instance"], self.value.mean("instance", skipna=False)
@@ -59,8 +62,8 @@ def equilibration(run: xr.Dataset) -> xr.Dataset:
     """Test whether a run was in equilibrium, and warn if not.
 
     The second half of the measured sweeps is compared with the first half, and with the two
-    logarithmic bins before it, for the energy and for every number that was measured. A run in
-    equilibrium fails about once in a thousand. One that passes may still be trapped, so look at
+    logarithmic bins before it, for the energy and for every measured number or array entry. A run
+    in equilibrium fails about once in a thousand. One that passes may still be trapped, so look at
     its round trips too.
 
     Args:
@@ -76,8 +79,13 @@ def equilibration(run: xr.Dataset) -> xr.Dataset:
         by which [⟨H⟩] = −[Σ J²] (1 − [⟨q_link⟩]) / T is missed.
     """
     series = _series(run)
-    changes = {name: _changes(totals, name) for name, totals in series.items()}
-    tests = series["energy"].sizes["rung"] * (1 + sum(map(len, changes.values())))
+    changes = {name: _changes(totals, name, floor) for name, (totals, floor) in series.items()}
+    entries = sum(
+        math.prod(change.value.sizes[axis] for axis in _own_axes(change.value))
+        for each in changes.values()
+        for change in each
+    )
+    tests = run.sizes.get("rung", 1) * (1 + entries)
     variables, passed = _judge(changes, tests)
     mixing, is_mixed = _mixing(run)
     variables |= mixing
@@ -97,11 +105,19 @@ def equilibration(run: xr.Dataset) -> xr.Dataset:
     return describe(result)
 
 
-def _series(run: xr.Dataset) -> dict[str, Totals]:
-    """Return the totals of each observable, by independent run and block."""
+def _own_axes(values: xr.DataArray) -> list[str]:
+    return [str(dim) for dim in values.dims if "_axis_" in str(dim)]
+
+
+def _series(run: xr.Dataset) -> dict[str, tuple[Totals, xr.DataArray]]:
+    """Return the totals of each observable, by independent run and block, and its rounding."""
     if is_measured(run, "mean_energy"):
-        shape = run["mean_energy_by_block"].dims
-        names = [str(n).removesuffix("_by_block") for n, x in run.items() if x.dims == shape]
+        # The link overlap of a problem without bonds is NaN.
+        names = [
+            str(name).removesuffix("_by_block")
+            for name, values in run.items()
+            if str(name).endswith("_by_block") and values.notnull().any()
+        ]
         names = [name for name in names if name not in ("mean_energy", "heat_capacity")]
         count, least = run.sizes["block"], FEWEST_GROUPS
     else:
@@ -109,26 +125,31 @@ def _series(run: xr.Dataset) -> dict[str, Totals]:
         names = [n for n, trace in (("q2", "overlap"), ("m2", "magnetisation")) if trace in run]
     if count < least:
         raise ValueError(f"the check needs at least {least} records or measurements, not {count}")
-    series = {"energy": energy_in_blocks(run)} | {name: in_blocks(run, [name]) for name in names}
-    return {
-        name: independent(run, merged(totals, GROUPS), name in ("q2", "q4", "q2_k", "link_overlap"))
-        for name, totals in series.items()
-    }
+    energy, centre = energy_in_blocks(run)
+    series = {"energy": (independent(run, merged(energy, GROUPS)), _ROUNDING * abs(centre))}
+    for name in names:
+        is_shared = name in ("q2", "q4", "q2_k", "link_overlap")
+        totals = independent(run, merged(in_blocks(run, [name]), GROUPS), is_shared)
+        means = means_of(totals, "block")[name]
+        size = abs(means).max("run")
+        is_constant = means.std("run") <= _MEASURED_ROUNDING * size
+        series[name] = totals, size * xr.where(is_constant, _SUMMED_ROUNDING, _MEASURED_ROUNDING)
+    return series
 
 
-def _changes(totals: Totals, name: str) -> list[_Change]:
+def _changes(totals: Totals, name: str, rounding: xr.DataArray) -> list[_Change]:
     """Compare the second half with the first, then with the second quarter and second eighth."""
     runs, half = totals.sizes["run"], totals.sizes["block"] // 2
     stretches = [(0, half), (half // 2, half), (half // 4, half // 2)]
     late = totals.isel(block=slice(half, None))
     return [
-        _change(totals.isel(block=slice(start, stop)), late, name)
+        _change(totals.isel(block=slice(start, stop)), late, name, rounding)
         for start, stop in stretches
         if runs * (stop - start) >= _FEWEST_BLOCKS
     ]
 
 
-def _change(early: Totals, late: Totals, name: str) -> _Change:
+def _change(early: Totals, late: Totals, name: str, rounding: xr.DataArray) -> _Change:
     runs, both = early.sizes["run"], (early, late)
     before, after = (means_of(part, "block")[name] for part in both)
     if runs >= FEWEST_GROUPS:
@@ -142,7 +163,7 @@ def _change(early: Totals, late: Totals, name: str) -> _Change:
         shares = [1 / part["weight"].sum("block").mean("run") for part in both]
         variance = (first + second) / freedom * (shares[0] + shares[1])
     value = (after - before).mean("run")
-    is_rounding = abs(value) <= _ROUNDING * abs(after).max("run")
+    is_rounding = abs(value) <= rounding
     return _Change(value.where(~is_rounding, 0.0), (variance / runs) ** 0.5, freedom)
 
 
@@ -151,7 +172,8 @@ def _judge(
 ) -> tuple[dict[str, xr.DataArray], xr.DataArray]:
     def largest(each: list[_Change]) -> xr.DataArray:
         scores = xr.concat([change.score for change in each[1:] or each], "bin")
-        return scores.max("bin").where(scores.max("bin") >= -scores.min("bin"), scores.min("bin"))
+        high, low = (end(["bin", *_own_axes(scores)]) for end in (scores.max, scores.min))
+        return high.where(high >= -low, low)
 
     bins = xr.concat(list(map(largest, changes.values())), "observable")
     drifts = {
@@ -166,18 +188,18 @@ def _judge(
 
 def _mixing(run: xr.Dataset) -> tuple[dict[str, xr.DataArray], xr.DataArray]:
     """Return Gelman and Rubin's split R-hat, the effective sample size, and whether runs agree."""
-    totals = energy_in_blocks(run)
+    totals, centre = energy_in_blocks(run)
     whole, halves = means_of(totals, "run", "block"), merged(totals, 2)
     means, length = means_of(halves), halves["weight"].mean(["run", "block"])
     within = (means["square"] - (means["energy"] - whole["energy"]) ** 2).mean(["run", "block"])
     between = means["energy"].var(["run", "block"], ddof=1)
-    floor = (_ROUNDING * whole["energy"]) ** 2
+    floor = (_ROUNDING * centre) ** 2
     excess = (between / within.clip(min=floor)).where(between > floor, 0.0)
     # In a short run, even independent samples would exceed the usual limit.
     chains, tests = 2 * totals.sizes["run"], totals.sizes["rung"]
     freedom = chains - 1, chains * max(length.min().item() - 1, 1)
     chance = scipy.stats.f.isf(_FALSE_ALARMS / tests, *freedom) / (length - 1)
-    is_mixed = (excess <= _LARGEST_R_HAT**2 - 1 + chance).all("rung")
+    is_mixed = ~(excess > _LARGEST_R_HAT**2 - 1 + chance).any("rung")
 
     groups = in_groups(independent(run, totals))
     error = jackknife(lambda means: {"energy": means["energy"]}, groups)["energy_error"]
@@ -199,7 +221,7 @@ def _link_identity(run: xr.Dataset) -> _Change | None:
         return {"residual": means["energy"] - expected}
 
     means = means_of(in_blocks(run, ["link_overlap"]), "run", "block").assign(
-        energy=means_of(energy_in_blocks(run), "run", "block")["energy"],
+        energy=energy_in_blocks(run)[1],
         squared_couplings=run["squared_couplings"],
         weight=xr.ones_like(run["squared_couplings"]),
     )

@@ -19,9 +19,10 @@ class Levels(NamedTuple):
     counts: np.ndarray  # (group, level)
     samples: np.ndarray  # (group, rung)
     observed: np.ndarray  # (group, level): the sum of an observable over those samples
+    by_rung: np.ndarray  # (group, rung): its sum on that rung
 
 
-def count_levels(energy: np.ndarray, groups: int, observable: np.ndarray | None = None) -> Levels:
+def count_levels(energy: np.ndarray, groups: int, observable: np.ndarray) -> Levels:
     """Both arrays are (record, rung). Consecutive records form a group."""
     group = np.broadcast_to((np.arange(len(energy)) * groups // len(energy))[:, None], energy.shape)
     samples = np.repeat(np.bincount(group[:, 0])[:, None], energy.shape[1], axis=1)
@@ -36,14 +37,20 @@ def count_levels(energy: np.ndarray, groups: int, observable: np.ndarray | None 
     cell = group.ravel() * len(levels) + index.ravel()
     counts, observed = (
         np.bincount(cell, weights, groups * len(levels)).reshape(groups, -1)
-        for weights in (None, None if observable is None else observable.ravel())
+        for weights in (None, observable.ravel())
     )
-    return Levels(levels, counts, samples, observed)
+    by_rung = np.add.reduceat(observable, np.searchsorted(group[:, 0], np.arange(groups)))
+    return Levels(levels, counts, samples, observed, by_rung)
 
 
-def first_guess(beta: np.ndarray, mean_energy: np.ndarray) -> np.ndarray:
-    """Return log Z at each rung, less that of the first, by the trapezoid rule."""
-    return np.append(0, np.cumsum(-np.diff(beta) * (mean_energy[1:] + mean_energy[:-1]) / 2))
+def first_guess(beta: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    """Return log Z at each rung, less that of the first, from `energy` (record, rung).
+
+    Two rungs are about equally likely at the median of their records. Their mean will not do: it
+    may lie far from both, where Newton's method finds no curvature.
+    """
+    middle = np.median(np.concatenate([energy[:, 1:], energy[:, :-1]]), axis=0)
+    return np.append(0, np.cumsum(-np.diff(beta) * middle))
 
 
 def log_density(
@@ -51,7 +58,8 @@ def log_density(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the log density of states at each level, up to a constant, and log Z by rung.
 
-    Newton's method, damped, minimises MBAR's convex objective from the guess `log_z`.
+    Newton's method, damped, minimises MBAR's convex objective from the guess `log_z`. If it fails,
+    the density is NaN.
     """
     exponent = np.log(samples)[:, None] - beta[:, None] * energy
 
@@ -65,7 +73,7 @@ def log_density(
     for _ in range(_NEWTON_STEPS):
         share = np.exp(exponent - log_z[:, None] - mixture)
         assigned = share @ counts
-        if np.abs(assigned / samples - 1).max() < 1e-9:
+        if (imbalance := np.abs(assigned / samples - 1).max()) < 1e-9:
             break
         hessian = np.diag(assigned) - (share * counts) @ share.T
         step = np.linalg.lstsq(hessian, assigned - samples, rcond=1e-12)[0]
@@ -75,4 +83,4 @@ def log_density(
             break
         log_z, (value, mixture) = log_z + step, trial
     with np.errstate(divide="ignore"):
-        return np.log(counts) - mixture, log_z
+        return np.log(counts) - mixture + (0 if imbalance < 1e-4 else np.nan), log_z

@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import scipy.fft
 import xarray as xr
 
 from jaxpt._checks import one_of, whole_number
@@ -79,10 +78,10 @@ def _spacing(trace: xr.DataArray) -> int:
 def _integrated_time(series: np.ndarray) -> float:
     if not np.ptp(series) > 0:
         return np.nan
-    length = series.shape[1]
+    length, series = series.shape[1], series.astype(float) - series.flat[0]
     # One mean for all runs, so that runs stuck apart count as correlated.
-    power = abs(scipy.fft.rfft(series - series.mean(), 2 * length)) ** 2
-    covariance = scipy.fft.irfft(power.mean(0))[:length]
+    power = abs(np.fft.rfft(series - series.mean(), 2 * length)) ** 2
+    covariance = np.fft.irfft(power.mean(0))[:length]
     times = 2 * np.cumsum(covariance / covariance[0]) - 1
     is_wide = np.arange(length) >= _WINDOW * np.maximum(times, 1)
     return times[np.argmax(is_wide) if is_wide.any() else -1]

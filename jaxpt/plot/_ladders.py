@@ -28,7 +28,7 @@ def ladder_history(tuned: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax = panel(ax, "iteration", f"{TEMPERATURE} of each rung", caption(tuned))
     colours = colormaps["turbo"](np.linspace(0.05, 0.95, ladder.sizes["rung"]))
     for rung, colour in zip(ladder.transpose("rung", "iteration").values, colours, strict=True):
-        ax.plot(ladder["iteration"], rung, color=colour, linewidth=0.8)
+        ax.plot(ladder["iteration"], _log_axis.drawable(rung), color=colour, linewidth=0.8)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     _log_axis.fit(ax, "y")
     return ax
@@ -45,7 +45,7 @@ def cumulative_rungs(data: Datasets, ax: Axes | None = None) -> Axes:
     for style, dataset in curves(data):
         dataset = dataset if "iteration" in dataset.dims else measured(dataset)
         ladder = average(get(dataset, "temperature"), "rung").dropna("rung")
-        ax.plot(ladder, np.arange(len(ladder)) + 1, **style)
+        ax.plot(_log_axis.drawable(ladder), np.arange(len(ladder)) + 1, **style)
     ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
     _log_axis.fit(ax)
     return with_legend(ax)
@@ -117,6 +117,6 @@ def _by_temperature(data: Datasets, name: str, ax: Axes | None, **settings: Any)
         values = get(dataset, name)
         ladder = average(dataset["temperature"], "rung").values
         places = ladder if "rung" in values.dims else 2 / (1 / ladder[1:] + 1 / ladder[:-1])
-        draw(ax, places, *with_error(dataset, values), style)
+        draw(ax, _log_axis.drawable(places), *with_error(dataset, values), style)
     _log_axis.fit(ax)
     return with_legend(ax)

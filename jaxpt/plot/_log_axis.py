@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 Leaps = Sequence[tuple[float, float]]
 
@@ -15,6 +16,12 @@ Leaps = Sequence[tuple[float, float]]
 _LEAP, _ROOM = 100, 0.15
 _MOST_TICKS = 6
 _BREAK = "break in the axis"
+# Infinite temperature is drawn here, beyond a break.
+_INFINITE = 1e100
+
+
+def drawable(temperatures: ArrayLike) -> np.ndarray:
+    return np.minimum(np.asarray(temperatures), _INFINITE)
 
 
 def fit(ax: Axes, which: Literal["x", "y"] = "x") -> None:
@@ -24,7 +31,7 @@ def fit(ax: Axes, which: Literal["x", "y"] = "x") -> None:
     values = points[:, "xy".index(which)]
     logs = np.unique(np.log(values[np.isfinite(values) & (values > 0)]))
     gaps = np.diff(logs)
-    rest = gaps[gaps <= np.log(_LEAP)].sum()
+    rest = gaps[gaps <= np.log(_LEAP)].sum() or float(_INFINITE in values)
     saved = np.where((gaps > np.log(_LEAP)) & (rest > 0), np.maximum(gaps - _ROOM * rest, 0), 0)
     leaps = [(np.exp(logs[i]), np.exp(logs[i + 1])) for i in np.flatnonzero(saved)]
 
@@ -89,7 +96,9 @@ class _RoundNumbers(Locator):
         widths = np.array([np.log(b / a) for a, b in parts]) if low > 0 else np.zeros(len(parts))
         ticks = []
         for (start, stop), width in zip(parts, widths, strict=True):
-            if (most := int(_MOST_TICKS * width / (widths.sum() or 1))) > 1:
+            if stop >= _INFINITE:
+                ticks.append(_INFINITE)
+            elif (most := int(_MOST_TICKS * width / (widths.sum() or 1))) > 1:
                 ticks += _round_numbers(start, stop, most)
             else:
                 ticks.append(stop if start == low else start)
@@ -109,6 +118,8 @@ def _round_numbers(low: float, high: float, most: int) -> list[float]:
 
 
 def _label(value: float, position: int | None = None) -> str:
+    if value >= _INFINITE:
+        return "∞"
     if 1e-3 <= value < 1e6 or value <= 0:
         return f"{value:,.6g}"
     lead, power = f"{value:.2e}".split("e")

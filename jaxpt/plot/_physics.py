@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxpt.analysis._averages import crossings, heat_capacity
 from jaxpt.plot import _log_axis
-from jaxpt.plot._canvas import curves, draw, panel, with_legend
+from jaxpt.plot._canvas import curves, draw, panel
 from jaxpt.plot._data import average, get, spins
 from jaxpt.plot._errors import is_batch, with_error
 from jaxpt.plot._ladders import TEMPERATURE
@@ -35,16 +35,19 @@ def crossing(
     found = crossings(results, of)
     ax = panel(ax, TEMPERATURE, _LABELS[of], "Bars are one standard error, by the jackknife.")
     for style, result in curves({f"L = {size}": results[size] for size in sorted(results)}):
-        draw(ax, result["temperature"], result[of], result[f"{of}_error"], style)
+        ladder = _log_axis.drawable(result["temperature"])
+        draw(ax, ladder, result[of], result[f"{of}_error"], style)
     for number, size in enumerate(found["size"].values):
         one = found.sel(size=size)
         temperature, error = (one[f"crossing_temperature{end}"].item() for end in ("", "_error"))
         if np.isfinite(temperature):
-            label = f"{size} and {one['next_size'].item()}: {temperature:.3f} ± {error:.3f}"
+            label = f"{size} and {one['next_size'].item()}: {temperature:#.4g} ± {error:.2g}"
             ax.axvline(temperature, color=f"C{number + 1}", linestyle=":", label=label)
-    if np.ptp(np.log10(result["temperature"].values)) > 1:
+    if np.ptp(np.log10(ladder)) > 1:
         _log_axis.fit(ax)
-    return with_legend(ax)
+    # The marks span the axis, so the legend goes beside it.
+    ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
 
 
 def pooled(run: xr.Dataset) -> xr.Dataset:
@@ -64,5 +67,5 @@ def thermal(run: xr.Dataset, source: xr.Dataset, name: str, ax: Axes, per_spin: 
         mean, bars = with_error(run, get(source, name) / scale)
     panel(ax, TEMPERATURE, _LABELS[name] + " / $N$" * per_spin)
     style, _ = next(curves(run))
-    draw(ax, average(run["temperature"], "rung"), mean, bars, style)
+    draw(ax, _log_axis.drawable(average(run["temperature"], "rung")), mean, bars, style)
     _log_axis.fit(ax)

@@ -149,6 +149,12 @@ def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Vari
     }
     if constraints_of(simulation.problem) is not None:
         variables["feasible"] = ("run",), simulation.problem.is_feasible(state)
+    elif simulation.has_spins and "energy" in traces:
+        # Reweighting checks against these that its hottest rung reaches all states.
+        batch = simulation.batch
+        norms = (np.linalg.norm(x, axis=-1) for x in (batch.couplings, batch.fields))
+        variables["uniform_energy"] = (), batch.offset
+        variables["uniform_energy_spread"] = (), np.hypot(*norms)
     if simulation.target is not None:
         variables["measured_sweeps"] = ("run",), by_run(simulation.statistics().sweeps[:, 0])
     return variables | trace_variables(simulation, traces)

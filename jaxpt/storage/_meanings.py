@@ -83,7 +83,7 @@ LONG_NAMES = {
     "r_hat": "split R-hat of the energy",
     "is_equilibrated": "the run passed the tests of equilibrium",
     "is_batch_equilibrated": "the averages over the instances passed the tests of equilibrium",
-    "is_reliable": "enough samples of overlapping rungs bear on this temperature",
+    "is_reliable": "enough settled samples of overlapping rungs bear on this temperature",
     "observable": "observable",
     "average": "thermal average",
     "susceptibility": "susceptibility",
@@ -103,6 +103,8 @@ LONG_NAMES = {
     "m4": "mean fourth power of the magnetisation",
     "m2_k": "mean squared magnetisation at the smallest wave vector",
     "squared_couplings": "sum of the squared Gaussian couplings",
+    "uniform_energy": "mean energy of all states",
+    "uniform_energy_spread": "standard deviation of the energy of all states",
 }
 
 
@@ -111,6 +113,7 @@ _OF_A_RUN = {
     *("temperature", "mean_energy", "heat_capacity", "flip_acceptance", "swap_acceptance", "flow"),
     *("round_trips", "energy_tolerance", "measured_sweeps", "squared_couplings", "weight"),
     *("energy", "state", "replica", "magnetisation", "overlap"),
+    *("uniform_energy", "uniform_energy_spread"),
 }
 _DERIVED = {
     "_error": "standard error of the {}",
