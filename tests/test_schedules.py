@@ -215,7 +215,7 @@ def test_auto_waits_for_each_instance_and_says_so(key, monkeypatch):
     start = schedules.geometric(0.115, 1.4, 30)
     with warnings.catch_warnings(action="ignore"):
         tuned = jaxpt.tune(key, problem, start, sweeps="auto")
-        alone = jaxpt.tune(key, problem[:1], start, sweeps="auto", iterations=1)
+        alone = jaxpt.tune(key, problem[:1], start, sweeps="auto")
     assert tuned.attrs["runs"] == 2
     assert tuned.is_trusted.all()
     assert (tuned.iteration_sweeps >= 1000).all()

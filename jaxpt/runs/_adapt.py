@@ -138,7 +138,9 @@ def _run_blocks(
         complete = loop.run(simulation, start + block * plan.sweeps // blocks, finished=finished)
         record.end_block()
         if plan.lengthens:
-            trusted = record.is_trusted(iteration, plan.sweeps)
+            # The first ladders only steer, and may be too poor for any round trip.
+            is_done = record.is_stationary if iteration < plan.iterations - 2 else record.is_trusted
+            trusted = is_done(iteration, plan.sweeps)
             simulation.pause(trusted)
             if trusted.all() or loop.elapsed >= deadline:
                 break
@@ -251,6 +253,7 @@ def _judged(raw: np.ndarray, record: FlowRecord, plan: Plan) -> Variables:
     }
     if plan.lengthens:
         trusted = np.stack([record.is_trusted(i, plan.sweeps) for i in iterations], axis=1)
-        # One trusted flow would only vouch for a ladder that has not been tuned yet.
-        variables["is_trusted"] = (), trusted.sum(1) >= min(2, plan.iterations)
+        won = trusted[np.arange(len(trusted)), distance.argmin(1)]
+        # One flow would only vouch for a ladder that has not been tuned yet.
+        variables["is_trusted"] = (), won & ((~is_void).sum(1) >= min(2, plan.iterations))
     return variables

@@ -52,7 +52,7 @@ def tune(
             the search for a ground state. See `jaxpt.schedules`.
         iterations: Updates of the ladder. The defaults, in that order, are 5, 500, 10, 10, 4.
         sweeps: Sweeps in each iteration. The defaults are 20,000, 200, 1,000, 1,000, 250.
-            For the feedback method, "auto" goes on from 20,000 until the flow can be trusted,
+            For the feedback method, "auto" goes on from 20,000 until the flow is stationary,
             to at most 320,000 and within `time_limit`. It uses at least two runs, and the
             result's `is_trusted` says whether it got there.
         runs: Independent runs whose counts are pooled for each instance.
