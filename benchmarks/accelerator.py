@@ -22,10 +22,12 @@ from jax.sharding import Mesh
 from launches import launches
 
 import jaxpt
+from jaxpt._options import Options
 from jaxpt.engine import _devices
 from jaxpt.kernels._backend import ACCELERATOR
 from jaxpt.problems import lattice, sk, wishart
-from jaxpt.runs import Options, Simulation
+from jaxpt.runs import Simulation
+from jaxpt.targets import target_of
 
 LAUNCH_SECONDS, SYNC_SECONDS = 3e-6, 10e-6
 # The share of its peak rates that a device is taken to reach.
@@ -158,7 +160,8 @@ def main():
             continue
         with mock.patch.object(_devices, "backend_for", return_value=ACCELERATOR):
             ladder = np.geomspace(0.5, 3, rungs)
-            simulation = Simulation(jax.random.key(1), make(jax.random.key(0)), ladder, options)
+            target = target_of(make(jax.random.key(0)))
+            simulation = Simulation(jax.random.key(1), target, ladder, options)
         for gpu in arguments.gpu or GPUS:
             rows.append(row := measure(name, simulation, gpu))
             found = row["operations a sweep"], row["host syncs a sweep"]

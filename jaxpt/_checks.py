@@ -25,6 +25,11 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
+def is_jax_only(dtype: np.dtype) -> bool:
+    """Whether this is one of the narrow types that JAX adds to NumPy's."""
+    return dtype.type.__module__ == "ml_dtypes"
+
+
 def has_xla_flag(name: str) -> bool:
     return name in os.environ.get("XLA_FLAGS", "")
 

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 import platform
 import warnings
 from collections.abc import Iterator
@@ -14,13 +13,13 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from jaxpt._keys import seed_key
+from jaxpt._options import Options
 from jaxpt._version import __version__
 from jaxpt.engine import Devices
-from jaxpt.kernels import _choice
-from jaxpt.kernels._base import Job, Kernel
 from jaxpt.problems._constructors import ising, qubo, stack
 from jaxpt.problems._problem import Problem
-from jaxpt.runs import ConstrainedSimulation, Loop, Options, Simulation
+from jaxpt.runs import KernelType, Loop, Simulation, make_job
+from jaxpt.targets import searchable
 
 _CHAINS, _RUNGS, _BURN_IN, _SWEEPS = 32, 8, 200, 1500
 # A kernel that only searches may round the couplings. It must come this near the ground state.
@@ -30,8 +29,7 @@ _FALSE_ALARM = 1e-6  # for each system
 # Runs that differ by more have not mixed, and must not pass on a wide error bar. It is a share
 # of the energy's thermal spread.
 _LARGEST_ERROR = 0.05
-# Some kernels take only a run with one of these options.
-_OPTIONS: tuple[dict[str, Any], ...] = ({}, {"cluster_every": 4}, {"flip_rate": 0.01})
+_CLUSTER_EVERY = 4
 
 
 class System(NamedTuple):
@@ -107,44 +105,28 @@ def _constrained_systems() -> list[System]:
     ]
 
 
-class _Unsuited(Exception):
-    pass
-
-
-class _Trial(Simulation):
-    """A simulation with one kernel, whatever else has its name or costs less."""
-
-    def __init__(self, kind: type[Kernel], system: System, settings: dict[str, Any]) -> None:
-        self._kind = kind
+def _trials(kernel: KernelType, systems: list[System], cluster_every: int | None) -> Trials:
+    """Yield simulations with this kernel, whatever else has its name or is faster."""
+    for system in systems:
         runs = _CHAINS // (system.problem.instances or 1)
-        if runs % 2 and "cluster_every" in settings:
-            raise _Unsuited
-        options = Options(runs, _BURN_IN * kind.is_exact, **settings)
-        options.kernel = kind  # type: ignore[assignment]
-        ladder = system.ladder if kind.is_exact else system.ladder / _SEARCH_COOLING
-        super().__init__(seed_key(0), system.problem, ladder, options)
-
-    def _job(self, ladder: np.ndarray) -> Job:
-        job = super()._job(ladder)
-        if not self._kind.accepts(job) or math.isinf(self._kind.cost(job)):
-            raise _Unsuited
-        return job
+        if runs % 2 and cluster_every:
+            continue
+        options = Options(runs, _BURN_IN * kernel.is_exact, cluster_every=cluster_every)
+        ladder = system.ladder if kernel.is_exact else system.ladder / _SEARCH_COOLING
+        target = searchable(system.problem).for_sampling(ladder)
+        if kernel.accepts(make_job(target, options, _RUNGS)):
+            yield system, Simulation(seed_key(0), target, ladder, options, kernel=kernel)
 
 
-def _trials(kind: type[Kernel]) -> Trials:
-    for system in _systems():
-        for settings in _OPTIONS:
-            try:
-                yield system, _Trial(kind, system, settings)
-                break
-            except _Unsuited:
-                continue
-
-
-def _constrained_trials() -> Trials:
-    for system in _constrained_systems():
-        options = Options(_CHAINS, _BURN_IN)
-        yield system, ConstrainedSimulation(seed_key(0), system.problem, system.ladder, options)
+def _all_trials() -> Iterator[tuple[str, Trials, bool]]:
+    """Yield a label for each kernel, its trials, and whether it is exact."""
+    for systems in (_systems(), _constrained_systems()):
+        rules = searchable(systems[0].problem).search_rules(flip_rate=0.0, is_short=False)
+        for kernel in dict.fromkeys(rule.kernel for rule in rules):
+            label = f"{kernel.name} ({kernel.__name__})"
+            yield label, _trials(kernel, systems, None), kernel.is_exact
+            if hasattr(kernel, "spread"):
+                yield f"{label} + clusters", _trials(kernel, systems, _CLUSTER_EVERY), True
 
 
 def _judge(system: System, trial: Simulation, is_exact: bool) -> tuple[bool, str]:
@@ -156,7 +138,7 @@ def _judge(system: System, trial: Simulation, is_exact: bool) -> tuple[bool, str
         raise KeyboardInterrupt
     statistics = trial.statistics()
     if not is_exact:
-        lowest = trial.batch.energy(trial.best().state).min()
+        lowest = trial.target.objectives(trial.best().state).min()
         gap = abs(lowest / system.levels.min(1).sum() - 1)
         speed = statistics.flips.sum() / trial.seconds / 1e6
         return gap < _SEARCH_GAP, f"{speed:8,.0f} M made/s   {gap:.2%} above the ground state"
@@ -167,7 +149,7 @@ def _judge(system: System, trial: Simulation, is_exact: bool) -> tuple[bool, str
     error = np.clip(stats.sem(pairs), 1e-9, _LARGEST_ERROR * spread)
     worst = (np.abs(pairs.mean(0) - mean) / error).max()
     limit = stats.t.isf(_FALSE_ALARM / (2 * _RUNGS), len(pairs) - 1)
-    speed = sweeps * statistics.mean.size * trial.batch.sites / trial.seconds / 1e6
+    speed = sweeps * statistics.mean.size * trial.target.sites / trial.seconds / 1e6
     return worst < limit, f"{speed:8,.0f} M flips/s  {worst:.1f} standard errors, of {limit:.1f}"
 
 
@@ -189,11 +171,10 @@ def main() -> int:
         f"device: {devices}{f', {devices.workers} cores' if devices.threaded else ''}"
     )
     verdicts = []
-    kernels = [(f"{k.name} ({k.__name__})", _trials(k), k.is_exact) for k in _choice.KERNELS]
     with warnings.catch_warnings():
         # A run would do these sweeps again in a safer way, and so hide the fault.
         warnings.filterwarnings("error", ".*kernel gave energies")
-        for label, trials, is_exact in [*kernels, ("constrained", _constrained_trials(), True)]:
+        for label, trials, is_exact in _all_trials():
             for passed, found in _check(trials, is_exact):
                 verdicts.append(passed)
                 print(f"{'ok' if passed else 'FAILED':7}{label:31}{found}", flush=True)

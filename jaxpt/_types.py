@@ -34,3 +34,6 @@ PerInstance: TypeAlias = Annotated[np.ndarray, "(instance, ...)"]
 PerRun: TypeAlias = Annotated[np.ndarray, "(instance, run, ...)"]
 PerChain: TypeAlias = Annotated[np.ndarray, "(chain, ...), where chain = instance × runs + run"]
 Records: TypeAlias = Annotated[dict[str, np.ndarray], "each trace (chain, record, rung, ...)"]
+Shape: TypeAlias = Annotated[tuple[int, int, int], "the numbers of instances, runs and rungs"]
+# Each name's dimensions, and its values with a leading instance axis.
+Variables: TypeAlias = dict[str, tuple[tuple[str, ...], np.ndarray]]

@@ -7,6 +7,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from jaxpt.targets.ising._target import Ising
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -51,3 +53,10 @@ class _Patch(pytest.MonkeyPatch):
 def monkeypatch():
     with _Patch.context() as patch:
         yield patch
+
+
+@pytest.fixture
+def without_proofs(monkeypatch):
+    """Leave everything to the search, which enumeration and presolve would otherwise hide."""
+    monkeypatch.setattr(Ising, "lowest_states", lambda self, count: None)
+    monkeypatch.setattr(Ising, "presolved", lambda self: None)

@@ -3,9 +3,10 @@
 from layouts import use_accelerator_layout
 
 from jaxpt import _selfcheck
-from jaxpt.kernels import _choice
 from jaxpt.kernels._base import kernel_class
-from jaxpt.kernels._sparse import Sparse
+from jaxpt.kernels._rules import Rule
+from jaxpt.targets.ising._sparse import Sparse
+from jaxpt.targets.ising._target import Ising
 
 
 @kernel_class
@@ -22,11 +23,14 @@ class Broken(Sparse):
 
 def test_a_wrong_kernel_fails_and_a_right_one_passes(monkeypatch, capsys):
     monkeypatch.setattr(_selfcheck, "_SYSTEMS_A_KERNEL", 1)
-    monkeypatch.setattr(_choice, "KERNELS", [Sparse])
+    monkeypatch.setattr(Ising, "search_rules", lambda *_, **__: [Rule(Sparse)])
     assert _selfcheck.main() == 0
-    assert "2 of 2 checks passed" in capsys.readouterr().out
-    monkeypatch.setattr(_selfcheck, "_constrained_systems", list)
-    monkeypatch.setattr(_choice, "KERNELS", [Broken, TooCold, Sparse])
+    assert "3 of 3 checks passed" in capsys.readouterr().out
+    trials = [
+        (k.name, _selfcheck._trials(k, _selfcheck._systems(), None), True)
+        for k in (Broken, TooCold, Sparse)
+    ]
+    monkeypatch.setattr(_selfcheck, "_all_trials", lambda: trials)
     assert _selfcheck.main() == 1
     broken, cold, right = capsys.readouterr().out.splitlines()[2:5]
     assert broken.startswith("FAILED") and "no such instruction" in broken
@@ -35,6 +39,10 @@ def test_a_wrong_kernel_fails_and_a_right_one_passes(monkeypatch, capsys):
 
 
 def test_every_kernel_is_tried_on_some_device(monkeypatch):
-    left = [kind for kind in _choice.KERNELS if not any(_selfcheck._trials(kind))]
+    def untried():
+        return {label for label, trials, _ in _selfcheck._all_trials() if not any(trials)}
+
+    on_a_cpu = untried()
+    assert "sparse (WideSparse) + clusters" in on_a_cpu
     use_accelerator_layout(monkeypatch)
-    assert not [kind for kind in left if not any(_selfcheck._trials(kind))]
+    assert not on_a_cpu & untried()

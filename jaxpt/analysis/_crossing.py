@@ -10,8 +10,8 @@ def crossing(ladder: np.ndarray, gap: np.ndarray, error: np.ndarray) -> tuple[fl
         return np.nan, np.nan
     i = falls[np.argmax(np.nancumsum(gap / np.where(error > 0, error, np.nan))[falls])]
     temperature = _root(ladder, gap, i)
-    errors = (part(ladder, gap, error, i) for part in (_from_noise, _from_interpolation))
-    return temperature, np.hypot(*errors)
+    noise, bend = _from_noise(ladder, gap, error, i), _from_interpolation(ladder, gap, error, i)
+    return temperature, np.hypot(noise, bend)
 
 
 def _root(ladder: np.ndarray, values: np.ndarray, i: int) -> float:

@@ -17,6 +17,7 @@ from jaxpt.engine._cache import load_or_compile
 from jaxpt.engine._devices import BY_TILE, EVERYWHERE
 from jaxpt.kernels._base import Kernel, Spec
 from jaxpt.kernels._native import COMPILER_OPTIONS, SAFE_OPTIONS, native
+from jaxpt.moves import Move
 from jaxpt.tempering._chunk import Orders, Program, TileState, run_chunk
 from jaxpt.tempering._measures import Bonds
 
@@ -27,6 +28,7 @@ class Tile(NamedTuple):
     """What differs between tiles. In a wave, every leaf has the tile as a leading axis."""
 
     weights: Tree
+    moves: tuple[Move, ...]
     beta: ByRung
     ids: ByRung
     state: TileState
@@ -47,7 +49,9 @@ def wave_program(program: Program, kind: type[Kernel], spec: Spec, as_native: bo
             own = orders
             if tile.is_live is not None:
                 own = jnp.where(_IS_SWEEPS & ~tile.is_live, 0, orders)
-            return chunk(program, kernel, tile.beta, tile.ids, tile.state, own, tile.bonds)
+            return chunk(
+                program, kernel, tile.moves, tile.beta, tile.ids, tile.state, own, tile.bonds
+            )
 
         if len(tiles.beta) == 1:
             return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], tiles)))

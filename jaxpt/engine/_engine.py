@@ -17,7 +17,7 @@ from jaxpt.engine._devices import Devices
 from jaxpt.engine._hosts import agree
 from jaxpt.engine._strides import in_strides, stride_for
 from jaxpt.kernels._base import Job, Kernel, Spec
-from jaxpt.kernels._choice import choose
+from jaxpt.targets import Target
 from jaxpt.tempering._chunk import Orders, Program, TileState
 from jaxpt.tempering._measures import Measure
 from jaxpt.tempering._tally import SEGMENT, Best, Sums
@@ -42,6 +42,10 @@ def _each_tile(function: Callable[[Tree], Tree], wave: Tree) -> Tree:
     return _stack(list(map(function, tiles)))
 
 
+def _rows(tree: Tree, index: np.ndarray) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
 def _filled(chains: np.ndarray) -> np.ndarray:
     return np.where(chains >= 0, chains, np.maximum(chains[..., :1], 0))
 
@@ -51,43 +55,37 @@ class Engine:
 
     def __init__(
         self,
+        target: Target,
         job: Job,
+        kind: type[Kernel],
         devices: Devices,
-        *,
-        kernel: str | type[Kernel],
-        update: str,
-        rng: str,
-        swap: str,
-        record: tuple[str, ...],
         measures: tuple[Measure, ...] = (),
         bonds: np.ndarray | None = None,
-        thin: int = 1,
     ) -> None:
         """`bonds` is (instance, edge), if a measure needs it."""
-        self._devices, self.chains = devices, job.instances * job.runs
-        request = f"{job.replicas:,} replicas of {job.graph.sites:,} spins"
-        overhead = job.replicas * _BYTES_PER_REPLICA
-        require_memory(job.replicas * job.graph.sites + overhead, request, "ask for fewer runs")
-        kind = choose(job, kernel) if isinstance(kernel, str) else kernel
-        request += f" with the {kind.name} kernel"
-        require_memory(kind.memory(job) + overhead, request, "ask for fewer runs")
+        self._target, self._devices, self.chains = target, devices, job.instances * job.runs
+        request = f"{job.replicas:,} replicas of {job.sites:,} spins with the {kind.name} kernel"
+        size = kind.memory(job) + job.replicas * _BYTES_PER_REPLICA
+        require_memory(size, request, "ask for fewer runs")
 
-        tiling = kind.tiling(job)
-        spec = Spec(tiling.chains.shape[1], job.rungs, job.backend, update, rng, tiling.shares_bits)
+        tiling, options = kind.tiling(job), job.options
+        chains, record = tiling.chains.shape[1], options.record
+        spec = Spec(chains, job.rungs, job.backend, options.update, options.rng, tiling.shares_bits)
         self._build(kind, job, spec, tiling.chains)
+        self._spare_sites = (self._kernel.sites or job.sites) - target.sites
         self._tables = devices.put(self._kernel.tables, shared=True)
-        self._bonds = [
-            None if bonds is None else devices.put(bonds[wave // job.runs]) for wave in self._chain
-        ]
-        state_bytes = job.graph.sites * (1 if job.model is None else 8)
+        owners, moves = self._chain // job.runs, target.moves(options)
+        self._bonds = [None if bonds is None else devices.put(bonds[wave]) for wave in owners]
+        self._moves = [devices.offer(_rows(moves, wave[:, 0])) for wave in owners]
+        state_bytes = job.sites * max(x.dtype.itemsize for x in jax.tree.leaves(target.layout))
         record_bytes = sum(state_bytes if name == "state" else 4 for name in record)
         capacity = _BUFFER_BYTES // max(self._chain.size * job.rungs * record_bytes, 1)
         self.capacity = int(np.clip(capacity, 2, SEGMENT))
-        self.stride = stride_for(job, thin if record or measures else None)
-        self._program = Program(swap, record, self.capacity, measures, self.stride)
+        self.stride = stride_for(job, target.size, options.thin if record or measures else None)
+        self._program = Program(options.swap, record, self.capacity, measures, self.stride)
         self._compiled: Wave | None = None
         self._tallies: Tree = None
-        self._compile_seconds = 0.0
+        self.compile_seconds = 0.0
         self._job, self._as_native = job, self._kernel.spec.backend.is_native
         self._sweeps = self._audited_sweeps = 0
 
@@ -95,7 +93,6 @@ class Engine:
         return {
             "kernel_used": self._kernel.name,
             "shared_bits": int(self._kernel.spec.shares_bits),
-            "compile_seconds": self._compile_seconds,
             "device": str(self._devices),
         }
 
@@ -106,12 +103,11 @@ class Engine:
         """Load a state whose `walkers.storage` holds plain `States`."""
 
         def wave(chains: np.ndarray) -> TileState:
-            part = jax.tree.map(lambda array: array[chains], state)
+            part = _rows(state, chains)
             return _with_storage(part, _each_tile(self._kernel.pack, part.walkers.storage))
 
-        if spare := self._kernel.spare_sites:
-            best = state.best._replace(state=np.pad(state.best.state, ((0, 0), (0, spare))))
-            state = state._replace(best=best)
+        state = state._replace(best=state.best._replace(state=self._padded(state.best.state)))
+        state = _with_storage(state, self._padded(state.walkers.storage))
         self._states = [self._devices.offer(wave(chains)) for chains in self._chain]
         self._moved = set(range(len(self._states)))
 
@@ -152,7 +148,7 @@ class Engine:
                 self._as_native,
                 *self._arguments(0, orders),
             )
-            self._compile_seconds += time.perf_counter() - start
+            self.compile_seconds += time.perf_counter() - start
         return self._compiled
 
     def advance(self, orders: Orders[int], live: PerChain, records: int) -> Records:
@@ -174,7 +170,8 @@ class Engine:
         traces = dict(zip(busy, self._devices.get(buffers), strict=True))
         # A tile that has stopped borrows another's buffers; its chains are masked later.
         waves = [traces.get(wave, traces[busy[0]]) for wave in range(len(self._chain))]
-        return self._by_chain(jax.tree.map(lambda x: x[:, :records].swapaxes(1, 2), waves))
+        found = self._by_chain(jax.tree.map(lambda x: x[:, :records].swapaxes(1, 2), waves))
+        return {name: self._own_sites(x) if name == "state" else x for name, x in found.items()}
 
     def idle_seconds(self) -> float:
         """Return the time of a chunk without sweeps, judged by a few waves. Nothing changes."""
@@ -201,10 +198,13 @@ class Engine:
 
     def _energy_error(self, wave: int, state: TileState) -> float:
         """Each host checks a tile of its own, since each has its own compiler."""
-        if self._job.model is not None:  # its energies are its own function of its states
-            return 0.0
         tile, walkers = self._devices.swept_tile(state.walkers, self._is_live[wave])
-        error = energy_error(self._job, self._kernel, self._chain[wave, tile], walkers)
+        error = energy_error(
+            self._target,
+            self._chain[wave, tile] // self._job.runs,
+            walkers.energy,
+            lambda rungs: self._own_sites(self._kernel.states_at(walkers.storage, rungs)),
+        )
         return agree(np.inf if np.isnan(error) else error)[0]
 
     def _fall_back(self, error: float) -> None:
@@ -229,7 +229,7 @@ class Engine:
         kernel = kind.build(job, owners, spec)
         self._kernel = dataclasses.replace(kernel, weights=None)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(kernel.weights))
-        size += spec.chains * spec.rungs * job.graph.sites
+        size += spec.chains * spec.rungs * job.sites
         are_small = kernel.spec.backend.is_native and size <= _SMALL_TILE_BYTES
         self._place_chains(tiles, self._devices.waves(len(tiles), are_small), job.rungs)
 
@@ -257,7 +257,7 @@ class Engine:
         self._ids = [self._devices.offer(wave) for wave in ids]
 
     def _arguments(self, wave: int, orders: Tree) -> tuple[Tree, Tree, Tile]:
-        parts: Tree = self._weights, self._beta, self._ids, self._states, self._bonds
+        parts: Tree = self._weights, self._moves, self._beta, self._ids, self._states, self._bonds
         tiles = Tile(*(part[wave] for part in parts))
         if self._devices.threaded and len(tiles.beta) > 1:
             tiles = tiles._replace(is_live=self._is_live[wave])
@@ -267,8 +267,15 @@ class Engine:
         waves = self._devices.get([state.walkers.storage for state in self._states])
         return self._own_sites(self._by_chain([_each_tile(read, wave) for wave in waves]))
 
+    def _padded(self, states: States) -> States:
+        """Add the spins that only the kernel knows. No other layer sees them."""
+        if not self._spare_sites:
+            return states
+        widths = [(0, 0)] * (states.ndim - 1) + [(0, self._spare_sites)]
+        return np.pad(self._own_sites(states), widths, constant_values=1)
+
     def _own_sites(self, states: States) -> States:
-        return states[..., : self._job.graph.sites] if self._kernel.spare_sites else states
+        return states[..., : self._target.sites] if self._spare_sites else states
 
     def _by_chain(self, waves: list[Tree]) -> Tree:
         return jax.tree.map(lambda *leaves: np.array(leaves)[self._place], *waves)

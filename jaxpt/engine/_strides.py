@@ -17,14 +17,14 @@ from jaxpt.tempering._chunk import Orders, Program, TileState
 
 # Enough sweeps to hide the cost of a call, but few enough that the spare ones cost little.
 _MOST_SWEEPS, _MOST_WORK = 16, 2**33
-_WORK_OF_A_SITE = 32  # in edges
+_WORK_OF_A_SITE = 32  # in terms of the energy
 
 
-def stride_for(job: Job, thin: int | None) -> int | None:
+def stride_for(job: Job, terms: int, thin: int | None) -> int | None:
     """Return the sweeps of a call, if they must be fixed. `thin` is given if a run observes."""
     if not job.backend.asks_host:
         return None
-    work = job.replicas * (_WORK_OF_A_SITE * job.graph.sites + len(job.graph.edges))
+    work = job.replicas * (_WORK_OF_A_SITE * job.sites + terms)
     most = int(np.clip(_MOST_WORK // max(work, 1), 1, _MOST_SWEEPS))
     # A call ends at each record, so the calls between two records share the sweeps evenly.
     return most if thin is None else -(-thin // -(-thin // most))

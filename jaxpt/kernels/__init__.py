@@ -1,1 +1,1 @@
-"""Private. One sweep of many replicas. Each kernel says what it accepts, costs and tiles."""
+"""Private. What a kernel is, and the parts that the kernels of all targets share."""

@@ -1,4 +1,4 @@
-"""All that differs between a CPU core and an accelerator."""
+"""The facts about a CPU core or an accelerator by which work is laid out."""
 
 import dataclasses
 import math
@@ -52,7 +52,7 @@ class Backend:
 
 CPU = Backend(is_native=True)
 # A CPU within the user's own program, which may dispatch each stage on its own.
-GUEST = Backend(is_native=True, block_spins=2**15)
+USERS_CPU = Backend(is_native=True, block_spins=2**15)
 # With this many spins, a large GPU should spend about as long on a sweep's work as on its launches.
 ACCELERATOR = Backend(is_native=False, busy_spins=2**22, most_busy_lanes=2**13, asks_host=True)
 
@@ -61,7 +61,7 @@ def backend_for(platform: str) -> Backend:
     return CPU if platform == "cpu" else ACCELERATOR
 
 
-def guest_backend() -> Backend:
+def users_backend() -> Backend:
     """Return the backend for code that the user compiles, on JAX's default device."""
     device = jax.default_device.value or jax.default_backend()
-    return GUEST if getattr(device, "platform", device) == "cpu" else ACCELERATOR
+    return USERS_CPU if getattr(device, "platform", device) == "cpu" else ACCELERATOR

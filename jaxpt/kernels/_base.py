@@ -2,59 +2,39 @@
 
 import abc
 import dataclasses
-import functools
-from typing import ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
+from jaxpt._options import Options
 from jaxpt._types import Array, ByRung, Scalar, Seeds, States, Storage, Tree
 from jaxpt.kernels._backend import Backend
-from jaxpt.problems._graph import Graph
-from jaxpt.problems._model import Model
-from jaxpt.problems._potts import Potts
+
+_Terms = TypeVar("_Terms")
 
 
 @dataclasses.dataclass(frozen=True)
-class Job:
-    """What is to be swept, and where. Coefficients are in the kernels' units."""
+class Job(Generic[_Terms]):
+    """What is to be swept, how, and where."""
 
-    graph: Graph
-    couplings: Array  # (instance, edge): int16 if every local field fits, else float32
-    fields: Array | None  # (instance, site)
-    runs: int
+    terms: _Terms  # a target's energy, in the form and the units that its kernels take
+    instances: int
+    sites: int
     rungs: int
+    options: Options
     backend: Backend
     workers: int = 1
     one_ladder: bool = True  # all chains have the same β
-    pairs_runs: bool = False  # runs 2k and 2k + 1 must share a tile
-    may_share_bits: bool = False
     stops_early: bool = False  # chains stop at different times
-    cluster_every: int | None = None
-    # Given only by a search, which needs no exact distribution: the share of flips it accepts.
-    flip_rate: float | None = None
-    # Also for a search: it may be over in less time than compiling takes.
-    is_brief: bool = False
-    # A user's own system. Its graph has a site for each number in a state, and no edges.
-    model: Model | None = None
-    # A constrained problem, whose energy is this rather than that of the couplings and fields.
-    potts: Potts | None = None
 
     @property
-    def instances(self) -> int:
-        return len(self.couplings)
+    def runs(self) -> int:
+        return self.options.runs
 
     @property
     def replicas(self) -> int:
         return self.instances * self.runs * self.rungs
-
-    @functools.cached_property
-    def has_only_signs(self) -> bool:
-        is_whole = self.fields is None and self.couplings.dtype == np.int16
-        return is_whole and bool((np.abs(self.couplings) == 1).all())
-
-    def terms(self, instance: int) -> tuple[Array, Array | None]:
-        return self.couplings[instance], None if self.fields is None else self.fields[instance]
 
 
 class Tiling(NamedTuple):
@@ -94,8 +74,8 @@ class Kernel(abc.ABC):
     """
 
     name: ClassVar[str]
-    needs: ClassVar[str]  # what `accepts` asks for, in words
-    is_exact: ClassVar[bool] = True  # else it accepts only a search
+    is_exact: ClassVar[bool] = True  # else it may only search
+    needs: ClassVar[str] = "a run without cluster moves"  # what `accepts` asks for, in words
 
     tables: Tree  # arrays that all tiles share
     weights: Tree  # arrays that depend on the tile's instances
@@ -104,13 +84,9 @@ class Kernel(abc.ABC):
     # What the engine asks before a run.
 
     @classmethod
-    @abc.abstractmethod
-    def accepts(cls, job: Job) -> bool: ...
-
-    @classmethod
-    @abc.abstractmethod
-    def cost(cls, job: Job) -> float:
-        """Return the time of a sweep, as a multiple of the dense kernel's."""
+    def accepts(cls, job: Job) -> bool:
+        """Return whether it can do the job at all. Its target's rules say whether it should."""
+        return job.options.cluster_every is None
 
     @classmethod
     @abc.abstractmethod
@@ -124,7 +100,7 @@ class Kernel(abc.ABC):
     @classmethod
     def busy_chains(cls, job: Job) -> int:
         """Return the fewest chains that keep one worker busy."""
-        return max(job.backend.busy_lanes(job.graph.sites) // job.rungs, 1)
+        return max(job.backend.busy_lanes(job.sites) // job.rungs, 1)
 
     @classmethod
     @abc.abstractmethod
@@ -132,9 +108,9 @@ class Kernel(abc.ABC):
         """Lay out a tile whose chains belong to these `instances` (chain,)."""
 
     @property
-    def spare_sites(self) -> int:
-        """How many sites `states_at` gives beyond the problem's, for sizes to share their code."""
-        return 0
+    def sites(self) -> int | None:
+        """The length of its states, if it may exceed the target's. The engine pads to it."""
+        return None
 
     # What tempering asks during it.
 
@@ -161,7 +137,7 @@ class Kernel(abc.ABC):
         rung = np.arange(self.spec.rungs, dtype=np.int32)
         return self.states_at(storage, np.tile(rung, (self.spec.chains, 1)))
 
-    def standing(self, storage: Storage, energy: ByRung) -> ByRung:
+    def ranking_energy(self, storage: Storage, energy: ByRung) -> ByRung:
         """Return the level by which the best state is chosen."""
         return energy
 

@@ -14,8 +14,6 @@ from jax.extend.random import threefry2x32_p
 
 from jaxpt._types import Seeds
 
-RNGS = ("mixer", "threefry")
-
 _FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 
 

@@ -52,12 +52,3 @@ def cut_into_blocks(group: np.ndarray, rows: int, *similar: np.ndarray) -> Block
     site = np.full(rows + len(group) + padding.sum(), -1, np.int32)
     site[slot] = np.arange(len(group))
     return Blocks(site.reshape(-1, rows), slot)
-
-
-def rank_within(owner: np.ndarray) -> np.ndarray:
-    """Return, for each item, how many earlier items have the same owner."""
-    order = np.argsort(owner, kind="stable")
-    counts = np.bincount(owner, minlength=1)
-    rank = np.empty(len(owner), np.int64)
-    rank[order] = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner[order]]
-    return rank

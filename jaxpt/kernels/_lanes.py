@@ -38,12 +38,8 @@ class SpinKernel(Kernel):
     fewest_fast_lanes: ClassVar[int]
 
     @classmethod
-    def accepts(cls, job: Job) -> bool:
-        return job.cluster_every is None
-
-    @classmethod
     def memory(cls, job: Job) -> float:
-        return job.replicas * job.graph.sites * (1 + 2 * cls.bytes_per_spin)
+        return job.replicas * job.sites * (1 + 2 * cls.bytes_per_spin)
 
     @classmethod
     def tiling(cls, job: Job) -> Tiling:
@@ -51,7 +47,7 @@ class SpinKernel(Kernel):
 
     @classmethod
     def cached_lanes(cls, job: Job) -> int:
-        fitting = _CACHE_BYTES / (job.graph.sites * cls.bytes_per_spin)
+        fitting = _CACHE_BYTES / (job.sites * cls.bytes_per_spin)
         return int(np.clip(fitting, _FEWEST_LANES, MOST_LANES))
 
     def rates(self, beta: ByRung) -> jax.Array:
@@ -89,7 +85,7 @@ class SpinKernel(Kernel):
         groups, _, factors = terms.shape
         spare = -terms.shape[1] % _TERMS_PER_STEP
         table = np.pad(terms, ((0, 0), (0, spare), (0, 0)), constant_values=-1)
-        table = table % (len(self.tables.slot) + 1)
+        table = table % (self.sites + 1)
         table = table.transpose(1, 2, 0).reshape(-1, _TERMS_PER_STEP, factors, groups)
 
         def count(step: jax.Array) -> jax.Array:
@@ -131,6 +127,10 @@ class SpinKernel(Kernel):
 
     def choose(self, mask: jax.Array, taken: jax.Array, kept: jax.Array) -> jax.Array:
         return jnp.where(mask != 0, taken, kept)
+
+    @property
+    def sites(self) -> int:
+        return len(self.tables.slot)
 
     @property
     def lanes(self) -> int:

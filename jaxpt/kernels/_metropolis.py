@@ -7,8 +7,6 @@ from jaxpt._types import Seeds
 from jaxpt.kernels._base import Spec
 from jaxpt.kernels._bits import random_bits, uniform
 
-UPDATES = ("metropolis", "heatbath")
-
 # A fixed-order sweep that always takes zero-cost flips can cycle for ever.
 FREE_FLIP = 7 / 8
 

@@ -57,7 +57,7 @@ def native(function: Callable[..., Tree], *args: Tree) -> Tree:
     return lax.optimization_barrier(outputs)[0]
 
 
-def as_guest(function: Callable[..., Tree], *args: Tree) -> Tree:
+def in_users_jit(function: Callable[..., Tree], *args: Tree) -> Tree:
     """Return `function(*args)` in stages, within a program that the user compiles.
 
     That program lacks `COMPILER_OPTIONS`, without which a call marked as one function may fail to
@@ -79,7 +79,7 @@ def _in_stages() -> Iterator[None]:
 
 
 def stage(function: Callable[[], _Result]) -> _Result:
-    """Return `function()`. In `native` or `as_guest` it is stored, not fused into its users."""
+    """Return `function()`. In `native` or `in_users_jit` it is stored, not fused into its users."""
     if not _is_staged.get():
         return function()
     return set_xla_metadata(jax.jit(function)(), inlineable="false")

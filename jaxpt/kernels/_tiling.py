@@ -26,7 +26,7 @@ def cut(groups: int, size: int, chains: int) -> np.ndarray:
 
 def lane_tiles(job: Job, cached_lanes: int) -> Tiling:
     """Return tiles of one instance each, of the size that ends soonest on all workers."""
-    multiple, widest = 1 + job.pairs_runs, job.backend.widest_tile(cached_lanes)
+    multiple, widest = 1 + job.options.pairs_runs, job.backend.widest_tile(cached_lanes)
     most = max(multiple, int(min(job.runs, widest / job.rungs)))
 
     def duration(chains: int) -> int:

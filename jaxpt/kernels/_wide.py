@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxpt._types import Storage
-from jaxpt.kernels._base import Job, Swept
+from jaxpt.kernels._base import Swept
 from jaxpt.kernels._lanes import SpinKernel, total
 from jaxpt.kernels._native import rows
 
@@ -38,10 +38,6 @@ def add_up(terms: jax.Array) -> jax.Array:
 
 class Wide(SpinKernel):
     """Storage holds one spin for each slot and lane."""
-
-    @classmethod
-    def accepts(cls, job: Job) -> bool:
-        return super().accepts(job) and not job.backend.is_native
 
     def swept(self, old: Storage, new: jax.Array, bonds: jax.Array) -> Swept:
         """Finish a sweep from the `new` spins (slot, lane), and terms that sum to −energy."""

@@ -1,8 +1,13 @@
-"""The natural units of a single, concrete problem."""
+"""What the sizes of a concrete problem's coefficients say."""
 
 import numpy as np
 
+from jaxpt._types import PerInstance
 from jaxpt.problems._problem import Problem
+
+# Gaussian couplings are taken for others this rarely.
+_MISTAKES = 1e-4
+_MOST_TESTED = 2**16
 
 
 def coefficients(problem: Problem) -> np.ndarray:
@@ -18,3 +23,25 @@ def energy_tolerance(problem: Problem) -> float:
     if (own == np.rint(own)).all() and np.abs(own).sum() < 2.0**52:
         return 0.25 * 2.0**-10
     return 1e-12 * float(np.abs(coefficients(problem)).sum() + abs(problem.offset))
+
+
+def squared_gaussian_couplings(batch: Problem) -> PerInstance | None:
+    """Return Σ J², if the batch has only couplings, all drawn afresh from one centred Gaussian."""
+    import scipy.stats  # which is slow to import
+
+    couplings = batch.couplings[:, batch.couplings.any(0)]
+    if batch.fields.any() or batch.offset.any() or couplings.size < 2:
+        return None
+    scores = couplings / np.abs(couplings).max()
+    scores = scores / np.sqrt((scores**2).mean())
+    # Each bond must have the same variance. Along a periodic side of two, it is doubled.
+    if 2 in (batch.lattice_shape or ()):
+        return None
+    some = scores[:, : max(_MOST_TESTED // len(scores), 1)].ravel()
+    chances = scipy.stats.chi2.sf((scores**2).sum(0), len(scores))
+    is_gaussian = (
+        len(np.unique(some)) > 0.99 * len(some)  # repeated instances are not drawn afresh
+        and np.minimum(chances, 1 - chances).min() > _MISTAKES / len(chances)
+        and scipy.stats.kstest(some, "norm", method="asymp").pvalue > _MISTAKES
+    )
+    return (couplings**2).sum(1) if is_gaussian else None

@@ -1,35 +1,32 @@
 """Private. A simulation in time: the chunk loop, tuning, checkpoints and datasets."""
 
-from jaxpt.runs._adapt import METHODS, Plan, adapt, make_plan
-from jaxpt.runs._constrained_simulation import ConstrainedSimulation
-from jaxpt.runs._dataset import Variables, labelled, measurements, start_and_goal
+from jaxpt.runs._adapt import METHODS, adapt, make_tuning
+from jaxpt.runs._dataset import labelled, measurements, start_and_goal
+from jaxpt.runs._inputs import goal_for, ladder_for
 from jaxpt.runs._loop import Loop, progress_bar
 from jaxpt.runs._melting import Band, measured_ladder, set_ladders
-from jaxpt.runs._options import Options, ladder_for, target_energies
 from jaxpt.runs._sample import sample
 from jaxpt.runs._signals import ending_on_sigterm
 from jaxpt.runs._simulation import Simulation
-from jaxpt.runs._sizing import instances_to_fill, runs_to_fill
-from jaxpt.runs._start import given_spins
+from jaxpt.runs._sizing import KernelType, instances_to_fill, kernel_for, make_job, runs_to_fill
 from jaxpt.runs._tune import FlowWarning, tune
 
 __all__ = [
     "METHODS",
     "Band",
-    "ConstrainedSimulation",
     "FlowWarning",
+    "KernelType",
     "Loop",
-    "Options",
-    "Plan",
     "Simulation",
-    "Variables",
     "adapt",
     "ending_on_sigterm",
-    "given_spins",
+    "goal_for",
     "instances_to_fill",
+    "kernel_for",
     "labelled",
     "ladder_for",
-    "make_plan",
+    "make_job",
+    "make_tuning",
     "measured_ladder",
     "measurements",
     "progress_bar",
@@ -37,6 +34,5 @@ __all__ = [
     "sample",
     "set_ladders",
     "start_and_goal",
-    "target_energies",
     "tune",
 ]

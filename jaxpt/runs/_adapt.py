@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxpt._checks import one_of, positive_number, whole_number
+from jaxpt._types import Variables
 from jaxpt.engine import cached_jit, require_same
-from jaxpt.runs._dataset import Variables
 from jaxpt.runs._flow_record import BLOCKS, FlowRecord
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._simulation import Simulation
@@ -31,7 +31,7 @@ _LONGEST = 16
 Measurement = dict[str, np.ndarray]  # each has the ladder as its first axis
 
 
-class Plan(NamedTuple):
+class Tuning(NamedTuple):
     """How to tune."""
 
     method: str
@@ -47,13 +47,13 @@ class Plan(NamedTuple):
         return 2 if self.lengthens else 1
 
 
-def make_plan(
+def make_tuning(
     method: str,
     iterations: int | None = None,
     sweeps: int | str | None = None,
     restart: bool = False,
     **settings: Any,
-) -> Plan:
+) -> Tuning:
     module = METHODS[one_of("method", method, METHODS)]
     known = list(inspect.signature(module.update).parameters)[1 + len(module.INPUTS) :]
     if unknown := settings.keys() - set(known):
@@ -70,7 +70,7 @@ def make_plan(
         raise ValueError(f'sweeps="auto" waits for the flow, which the {method} method ignores')
     if lengthens and restart:
         raise ValueError('sweeps="auto" waits for equilibrium, which restart=True throws away')
-    return Plan(
+    return Tuning(
         method,
         whole_number("iterations", module.ITERATIONS if iterations is None else iterations),
         module.SWEEPS if sweeps is None or lengthens else whole_number("sweeps", sweeps, 2),
@@ -81,26 +81,26 @@ def make_plan(
 
 
 def adapt(
-    simulation: Simulation, loop: Loop, plan: Plan, finished: Callable[[], bool] = lambda: False
+    simulation: Simulation, loop: Loop, tuning: Tuning, finished: Callable[[], bool] = lambda: False
 ) -> Variables:
     """Tune `simulation`'s ladder in place. Return the history, with a leading instance axis.
 
     A ladder without an instance axis is tuned on the counts of the whole batch.
     """
-    require_same(**plan._asdict())
-    schedule = _Schedule(plan, simulation.ladder)
-    uses_flow = "flow" in METHODS[plan.method].INPUTS
-    record = FlowRecord(simulation, schedule.ladders, plan.lengthens) if uses_flow else None
+    require_same(**tuning._asdict())
+    schedule = _Schedule(tuning, simulation.ladder)
+    uses_flow = "flow" in METHODS[tuning.method].INPUTS
+    record = FlowRecord(simulation, schedule.ladders, tuning.lengthens) if uses_flow else None
     history: list[Measurement] = []
-    for iteration in range(plan.iterations):
+    for iteration in range(tuning.iterations):
         simulation.set_ladder(schedule.ladder("temperature"))
-        if plan.restart and iteration > 0:
+        if tuning.restart and iteration > 0:
             simulation.randomise()
         if record:
-            complete = _run_blocks(simulation, loop, plan, record, iteration, finished)
+            complete = _run_blocks(simulation, loop, tuning, record, iteration, finished)
         else:
-            complete = loop.run(simulation, simulation.position + plan.sweeps, finished=finished)
-        if history and not complete and not plan.lengthens:
+            complete = loop.run(simulation, simulation.position + tuning.sweeps, finished=finished)
+        if history and not complete and not tuning.lengthens:
             break
         history.append(_measure(simulation, schedule.ladders))
         if record:
@@ -112,8 +112,8 @@ def adapt(
 
     variables = _stacked(history)
     if record:
-        variables |= _judged(variables["flow"][1], record, plan)
-    if plan.method == "rejection":
+        variables |= _judged(variables["flow"][1], record, tuning)
+    if tuning.method == "rejection":
         for name, kind in (("barrier", float), ("recommended_rungs", int)):
             values = np.asarray(cached_jit(_attribute, name)(schedule.state), kind)
             is_measured = np.asarray(schedule.state.iteration).all()
@@ -125,22 +125,24 @@ def adapt(
 def _run_blocks(
     simulation: Simulation,
     loop: Loop,
-    plan: Plan,
+    tuning: Tuning,
     record: FlowRecord,
     iteration: int,
     finished: Callable[[], bool],
 ) -> bool:
     """Do one iteration in blocks. Return whether it came to its end without being stopped."""
     record.begin_iteration(iteration)
-    start, blocks = simulation.position, min(BLOCKS, plan.sweeps)
-    deadline = loop.elapsed + loop.remaining / (plan.iterations - iteration)
-    for block in range(1, 1 + blocks * (_LONGEST if plan.lengthens else 1)):
-        complete = loop.run(simulation, start + block * plan.sweeps // blocks, finished=finished)
+    start, blocks = simulation.position, min(BLOCKS, tuning.sweeps)
+    deadline = loop.elapsed + loop.remaining / (tuning.iterations - iteration)
+    for block in range(1, 1 + blocks * (_LONGEST if tuning.lengthens else 1)):
+        complete = loop.run(simulation, start + block * tuning.sweeps // blocks, finished=finished)
         record.end_block()
-        if plan.lengthens:
+        if tuning.lengthens:
             # The first ladders only steer, and may be too poor for any round trip.
-            is_done = record.is_stationary if iteration < plan.iterations - 2 else record.is_trusted
-            trusted = is_done(iteration, plan.sweeps)
+            is_done = (
+                record.is_stationary if iteration < tuning.iterations - 2 else record.is_trusted
+            )
+            trusted = is_done(iteration, tuning.sweeps)
             simulation.pause(trusted)
             if trusted.all() or loop.elapsed >= deadline:
                 break
@@ -153,13 +155,13 @@ def _run_blocks(
 class _Schedule:
     """A method's state for each ladder. It works in float32, on temperatures from 1 up."""
 
-    def __init__(self, plan: Plan, ladder: np.ndarray) -> None:
+    def __init__(self, tuning: Tuning, ladder: np.ndarray) -> None:
         if ladder.shape[-1] < 2:
             raise ValueError("tuning needs a ladder of two or more rungs")
         self._shape, self._start = ladder.shape, np.atleast_2d(ladder)
-        self._inputs = METHODS[plan.method].INPUTS
+        self._inputs = METHODS[tuning.method].INPUTS
         self.ladders = len(self._start)
-        init, self._update = _compiled(plan.method, plan.iterations, plan.settings)
+        init, self._update = _compiled(tuning.method, tuning.iterations, tuning.settings)
         self.state = self._first = init(self._relative(self._start))
 
     def ladder(self, name: str) -> np.ndarray:
@@ -223,7 +225,7 @@ def _measure(simulation: Simulation, ladders: int) -> Measurement:
         "ladder": simulation.ladder.reshape(ladders, -1),
         "mean_energy": pooled(simulation.to_energy(statistics.mean)),
         "flip_acceptance": ratio(
-            pooled(statistics.flips), pooled(statistics.sweeps) * simulation.batch.sites
+            pooled(statistics.flips), pooled(statistics.sweeps) * simulation.target.sites
         ),
         "swap_acceptance": ratio(pooled(statistics.accepted), pooled(statistics.attempted))[:, :-1],
         "flow": ratio(pooled(statistics.up), pooled(statistics.up + statistics.down)),
@@ -241,7 +243,7 @@ def _stacked(history: list[Measurement]) -> Variables:
     return variables
 
 
-def _judged(raw: np.ndarray, record: FlowRecord, plan: Plan) -> Variables:
+def _judged(raw: np.ndarray, record: FlowRecord, tuning: Tuning) -> Variables:
     """Return the flows that count, or where none does, the raw one at an infinite distance."""
     iterations = range(raw.shape[1])
     flow = np.stack([record.flow(i) for i in iterations], axis=1)
@@ -251,9 +253,9 @@ def _judged(raw: np.ndarray, record: FlowRecord, plan: Plan) -> Variables:
         "flow": (("iteration", "rung"), np.where(is_void[..., None], raw, flow)),
         "flow_distance": (("iteration",), distance),
     }
-    if plan.lengthens:
-        trusted = np.stack([record.is_trusted(i, plan.sweeps) for i in iterations], axis=1)
+    if tuning.lengthens:
+        trusted = np.stack([record.is_trusted(i, tuning.sweeps) for i in iterations], axis=1)
         won = trusted[np.arange(len(trusted)), distance.argmin(1)]
         # One flow would only vouch for a ladder that has not been tuned yet.
-        variables["is_trusted"] = (), won & ((~is_void).sum(1) >= min(2, plan.iterations))
+        variables["is_trusted"] = (), won & ((~is_void).sum(1) >= min(2, tuning.iterations))
     return variables

@@ -14,10 +14,9 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._checks import positive_number
-from jaxpt._types import Tree
+from jaxpt._types import Tree, Variables
 from jaxpt.engine import agree, failing_together, is_writer, require_same
 from jaxpt.runs._dataset import (
-    Variables,
     digest,
     identity,
     labelled,
@@ -28,9 +27,9 @@ from jaxpt.runs._dataset import (
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._traces import Traces
-from jaxpt.runs._user_code import require_same_code, signatures
 from jaxpt.storage._atomic import PathLike, check_writable, claiming, remove_leftovers
 from jaxpt.storage._netcdf import load, save
+from jaxpt.targets._user_code import require_same_code, signatures
 from jaxpt.tempering._measures import LOST
 
 _PREFIX = "resume_"
@@ -55,7 +54,7 @@ def _is_new_in_version_4(name: str, array: np.ndarray) -> bool:
     """Where an earlier file lacks such an array, it is zero."""
     if name.startswith((f"{_PREFIX}sums_", f"{_PREFIX}measured_")):
         return name.endswith(LOST) or array.dtype == np.float64
-    return name == f"{_PREFIX}unit_exponent"
+    return name.startswith(f"{_PREFIX}target_")
 
 
 class Checkpoint:
@@ -180,17 +179,18 @@ class Checkpoint:
         if f"{_PREFIX}counters" not in stored.attrs:
             raise ValueError("it is not a checkpoint")
         wanted = dict.fromkeys(_OPTIONAL_SETTINGS) | identity(simulation) | attrs
-        if stored.attrs["problem_fingerprint"] != wanted["problem_fingerprint"]:
+        if stored.attrs["problem_fingerprint"] != simulation.target.fingerprint():
             raise ValueError("it belongs to another problem")
         for name, value in wanted.items():
             if not np.array_equal(stored.attrs.get(name), value):  # type: ignore[arg-type]
                 raise ValueError(f"it has {name}={stored.attrs.get(name)}, and this call {value}")
         if not np.array_equal(stored["temperature"], simulation.ladder):
             raise ValueError("it has other temperatures")
-        if (start := simulation.initial_state) is not None and not np.array_equal(
-            stored.attrs.get(_START_SHAPE, start.shape), start.shape
-        ):
-            raise ValueError("its initial_state has other axes")
+        if (start := simulation.initial_state) is not None:
+            # A model's state was stored without the axis of its one instance.
+            shape = np.ravel(stored.attrs.get(_START_SHAPE, start.shape)).tolist()
+            if list(start.shape) not in (shape, [1, *shape]):
+                raise ValueError("its initial_state has other axes")
 
     def _restore(
         self, stored: xr.Dataset, simulation: Simulation, traces: Traces, until: int
@@ -220,7 +220,7 @@ class Checkpoint:
             )
         arrays = [
             stored[name].values.astype(like.dtype, copy=False)
-            if name in names
+            if name in names and like.size
             else np.zeros_like(like)
             for name, like in layout.items()
         ]

@@ -98,14 +98,11 @@ class FlowRecord:
         sweeps, mean, squares = totals.sweeps[:, 0], totals.mean[:, 0], totals.squares[:, 0]
         moments = sweeps, sweeps * mean, squares + sweeps * mean**2
         # The hottest rung may have no finite mean.
-        beta = simulation.scaled.unit[:, None] / simulation.ladder[..., :-1]
+        beta = simulation.beta[:, :-1]
         reduced = (simulation.by_run(totals.sweeps * totals.mean[:, :-1]) * beta[:, None]).sum(-1)
-        return Counts(
-            np.full(reduced.shape, iteration),
-            *map(simulation.by_run, (simulation.lowest_levels(), *moments)),
-            reduced,
-            *map(simulation.by_run, (totals.arrived[:, 0], totals.up, totals.down)),
-        )
+        energies = simulation.by_run((simulation.lowest_levels(), *moments))
+        labels = simulation.by_run((totals.arrived[:, 0], totals.up, totals.down))
+        return Counts._make((np.full(reduced.shape, iteration), *energies, reduced, *labels))
 
     def _halves(self, iteration: int) -> tuple[np.ndarray, np.ndarray]:
         """Return which blocks are in the earlier half of an iteration, and which in the later."""
@@ -129,8 +126,8 @@ class FlowRecord:
         """Each half of each run must straddle the mean of all runs' later halves."""
         early, late = self._halves(iteration)
         level = ratio(*(x.sum((0, 2), keepdims=True, where=late) for x in (sums, weights)))
-        excess, slack = ratio(sums, weights) - level, slack + _ROUNDING * abs(level)
-        sides = excess <= slack, excess >= -slack
+        excess, margin = ratio(sums, weights) - level, slack + _ROUNDING * abs(level)
+        sides = excess <= margin, excess >= -margin
         return np.all([(half & side).any(0) for half in (early, late) for side in sides], axis=0)
 
     def _found_the_same(self, iteration: int) -> np.ndarray:

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from jaxpt._types import Variables
 from jaxpt.runs._bins import bin_starts, block_starts
-from jaxpt.runs._measuring import squared_gaussian_couplings
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import heat_capacity
 
 _STARTS = {"bin": bin_starts, "block": block_starts}
 
 
-def mean_variables(simulation: Simulation) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+def mean_variables(simulation: Simulation) -> Variables:
     """Return each mean over the whole run, in each logarithmic bin, and in each block."""
     if simulation.bins is None:
         return {}
@@ -24,16 +24,13 @@ def mean_variables(simulation: Simulation) -> dict[str, tuple[tuple[str, ...], n
 
     for name, total in now.sums.items():
         add(name, total / (count or np.nan))
-    beta = np.repeat(simulation.scaled.unit[:, None] / simulation.ladder, simulation.shape[1], 0)
+    beta = np.repeat(simulation.beta, simulation.shape[1], 0)
     for dim, starts in _STARTS.items() if count else ():
         stretch = simulation.bins.cut(starts(count), sweeps, now)
         add("mean_energy", simulation.to_energy(stretch.mean), dim)
         add("heat_capacity", heat_capacity(stretch.variance, beta[:, None]), dim)
         for name, means in stretch.means.items():
             add(name, means, dim)
-    is_glass = "spin_glass" in simulation.options.measure
-    if is_glass and (squares := squared_gaussian_couplings(simulation.batch)) is not None:
-        variables["squared_couplings"] = (), squares
     return variables
 
 

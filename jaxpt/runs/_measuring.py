@@ -2,27 +2,22 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
 
 from jaxpt._checks import one_of, require_memory
-from jaxpt._types import PerInstance, Replica, Tree
-from jaxpt.problems._graph import Graph
-from jaxpt.problems._problem import Problem
-from jaxpt.runs._user_code import pinned
+from jaxpt._types import PerInstance, Replica, Shape, Tree
 from jaxpt.storage._meanings import is_reserved
+from jaxpt.targets import Target
+from jaxpt.targets._user_code import pinned
 from jaxpt.tempering._measures import LOST, STANDARD, Custom, Measure, SpinGlass
 
 Functions: TypeAlias = Mapping[str, Callable[[Replica], jax.typing.ArrayLike]]
 Request: TypeAlias = str | Functions | Sequence[str | Functions] | None
 
-# Gaussian couplings are taken for others this rarely.
-_MISTAKES = 1e-4
-_MOST_TESTED = 2**16
 # A measured number is kept in float64 at some 25 moments, and again by bin and by block.
 _BYTES_PER_MEAN = 500
 
@@ -48,15 +43,19 @@ def split_request(measure: Request) -> tuple[tuple[str, ...], Functions]:
     return tuple(sorted({*names, *functions})), functions
 
 
-def make_measures(
-    names: tuple[str, ...],
-    functions: Functions,
-    graph: Graph,
-    layout: Replica,
-    takes_spins: bool,
-    needs_bonds: bool,
-) -> tuple[tuple[Measure, ...], dict[str, tuple[int, ...]]]:
-    """Return the measures, and the shape of each value for one replica, a `layout`."""
+class Measuring(NamedTuple):
+    measures: tuple[Measure, ...] = ()
+    empty: Tree = None  # the sums before any measurement
+    bonds: PerInstance | None = None  # each instance's edges, unless it has all of the batch's
+
+
+def prepare(
+    target: Target, names: tuple[str, ...], functions: Functions, shape: Shape
+) -> Measuring:
+    if not names:
+        return Measuring()
+    graph, is_bond = target.bonds()
+    needs_bonds = "spin_glass" in names and not is_bond.all()
     measures: list[Measure] = [
         SpinGlass(graph, needs_bonds) if name == "spin_glass" else STANDARD[name](graph)
         for name in names
@@ -64,54 +63,17 @@ def make_measures(
     ]
     shapes: dict[str, tuple[int, ...]] = {x: () for measure in measures for x in measure.names}
     for name in sorted(functions):
-        function = _on_widest_floats(functions[name], layout) if takes_spins else functions[name]
-        value = jax.eval_shape(lambda state, function=function: function(state), layout)
+        function = target.on_state(functions[name])
+        value = jax.eval_shape(lambda state, function=function: function(state), target.layout)
         if not isinstance(value, jax.ShapeDtypeStruct) or jnp.iscomplexobj(value) or not value.size:
             raise ValueError(f"measure[{name!r}] must return a real number or array, not {value}")
-        measures.append(Custom(name, pinned(function, layout), takes_spins))
+        measures.append(Custom(name, pinned(function, target.layout)))
         shapes[name] = value.shape
-    return tuple(measures), shapes
 
-
-def _on_widest_floats(function: Callable[[Replica], Tree], layout: Replica) -> Callable[..., Tree]:
-    """With x64 on, spins in float32 would round away the digits of the function's constants."""
-
-    def widened(spins: jax.Array) -> Tree:
-        return function(spins.astype(float))
-
-    try:
-        jax.eval_shape(widened, layout)
-    except TypeError:  # it insists on float32
-        return lambda spins: function(spins.astype(np.float32))
-    return widened
-
-
-def empty_sums(
-    functions: Functions, shapes: dict[str, tuple[int, ...]], replicas: tuple[int, int]
-) -> dict[str, np.ndarray]:
-    numbers = math.prod(replicas) * (2 + sum(map(math.prod, shapes.values())))
+    numbers = math.prod(shape) * (2 + sum(map(math.prod, shapes.values())))
     require_memory(numbers * _BYTES_PER_MEAN, "the bins of measure", "measure fewer numbers")
-    sums = {name: np.zeros((*replicas, *shape), np.float32) for name, shape in shapes.items()}
+    replicas = shape[0] * shape[1], shape[2]
+    sums = {name: np.zeros((*replicas, *own), np.float32) for name, own in shapes.items()}
     for name in functions:
         sums[name] = sums[name + LOST] = sums[name].astype(jnp.result_type(float))
-    return sums
-
-
-def squared_gaussian_couplings(batch: Problem) -> PerInstance | None:
-    """Return Σ J², if the batch has only couplings, all drawn afresh from one centred Gaussian."""
-    couplings = batch.couplings[:, batch.couplings.any(0)]
-    if batch.fields.any() or batch.offset.any() or couplings.size < 2:
-        return None
-    scores = couplings / np.abs(couplings).max()
-    scores = scores / np.sqrt((scores**2).mean())
-    # Each bond must have the same variance. Along a periodic side of two, it is doubled.
-    if 2 in (batch.lattice_shape or ()):
-        return None
-    some = scores[:, : max(_MOST_TESTED // len(scores), 1)].ravel()
-    chances = scipy.stats.chi2.sf((scores**2).sum(0), len(scores))
-    is_gaussian = (
-        len(np.unique(some)) > 0.99 * len(some)  # repeated instances are not drawn afresh
-        and np.minimum(chances, 1 - chances).min() > _MISTAKES / len(chances)
-        and scipy.stats.kstest(some, "norm", method="asymp").pvalue > _MISTAKES
-    )
-    return (couplings**2).sum(1) if is_gaussian else None
+    return Measuring(tuple(measures), sums, is_bond if needs_bonds else None)

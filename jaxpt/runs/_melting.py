@@ -6,24 +6,22 @@ one. The share of spins that end up changed rises between the two, whatever the 
 structure of the coefficients. Only in that band do low states turn into other low states.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.optimize import isotonic_regression
 
 from jaxpt._keys import derive
+from jaxpt._options import Options
 from jaxpt._types import Key, Ladder, PerInstance, PerRun, Temperatures
-from jaxpt.problems._model import Model
-from jaxpt.problems._potts import FORBIDDING, Potts
-from jaxpt.problems._problem import Problem, as_batch, batch_size
 from jaxpt.runs._dataset import measurements
+from jaxpt.runs._inputs import ladder_for
 from jaxpt.runs._loop import Loop
-from jaxpt.runs._model_simulation import simulation_of
-from jaxpt.runs._options import Options, ladder_for
 from jaxpt.runs._simulation import Simulation
-from jaxpt.runs._units import Scaled
 from jaxpt.schedules import geometric
+from jaxpt.targets import Target, target_of
 
 _FIRST_SWEEPS, _QUENCH_SWEEPS = 12, 4
 _FEWEST_POINTS, _ZOOMS, _FEWEST_RUNGS = 12, 3, 8
@@ -31,45 +29,16 @@ _FEWEST_POINTS, _ZOOMS, _FEWEST_RUNGS = 12, 3, 8
 _FROZEN, _MELTED = 0.04, 0.9
 # A state has also melted once its energy has come this far towards that of random spins.
 _HEATED = 0.3
-# A flip that costs this many T is as good as forbidden.
-_FORBIDDEN = 20
 # A probe looks this factor beyond the band that it expects.
 _MARGIN = 1.6
 _SURELY_MELTED = 1.25
 
 
-def widest_ends(scaled: Scaled) -> PerInstance:
-    """Return (instance, 2): too cold for the weak couplings to break, and too hot for any order."""
-    ends = np.tile([1 / _FORBIDDEN, 2.0], (len(scaled.unit), 1))
-    terms = _spin_terms(scaled) if scaled.potts is None else _slot_terms(scaled.potts)
-    for i, (pairs, own, strongest) in enumerate(terms):
-        some = np.append(pairs[:: len(pairs) // 2**16 + 1], own)
-        if strongest > 0:
-            weak = np.quantile(some[some > 0], 0.02) if some.any() else strongest
-            ends[i] = weak / _FORBIDDEN, 2 * strongest
-    return ends * scaled.unit[:, None]
-
-
-def _spin_terms(scaled: Scaled) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-    """Yield the sizes of each instance's pair terms and single terms, and the most on one site."""
-    for i, sizes in enumerate(np.abs(scaled.couplings)):
-        fields = np.zeros(1) if scaled.fields is None else np.abs(scaled.fields[i])
-        yield sizes, fields, (scaled.graph.sum_at_sites(sizes) + fields).max()
-
-
-def _slot_terms(potts: Potts) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-    penalty = np.where(potts.penalty < FORBIDDING, potts.penalty, 0)
-    paid = penalty @ abs(potts.slots.loose.matrix)
-    strongest = potts.strengths().max(1) + paid.max(1)
-    yield from zip(abs(potts.quadratic), np.hstack([potts.linear, penalty]), strongest, strict=True)
-
-
 class Band:
     """The range (instance, 2) in which a batch melts, as last measured."""
 
-    def __init__(self, scaled: Scaled) -> None:
-        self.widest = self.ends = widest_ends(scaled)
-        self._is_symmetric = scaled.fields is None
+    def __init__(self, target: Target) -> None:
+        self.widest = self.ends = target.widest_ends()
 
     def explore(
         self,
@@ -128,33 +97,27 @@ class Band:
             energy = simulation.by_run(simulation.statistics().mean)
             set_ladders(simulation, np.broadcast_to(self.widest[:, :1], ladder.shape))
             loop.run(simulation, simulation.position + _QUENCH_SWEEPS)
-        if (potts := simulation.scaled.potts) is None:
-            changed = (simulation.spins() != start).sum(-1) / max(start.shape[-1], 1)
-        else:
-            changed = potts.slots.changed(simulation.spins(), start)
-        changed = np.minimum(changed, 1 - changed) if self._is_symmetric else changed
+        changed = simulation.target.distance(simulation.states(), start)
         return np.mean([changed, energy], axis=2)
 
 
 def given_or_measured(
     key: Key,
-    problem: Problem | Model,
+    target: Target,
     temperatures: Temperatures | xr.Dataset,
     may_end_at_infinity: bool = False,
 ) -> Ladder:
     if isinstance(temperatures, str) and temperatures == "auto":
-        if isinstance(problem, Model):
-            raise ValueError("only a Problem's temperatures can be measured; give a Model a ladder")
-        return measured_ladder(key, problem)
-    return ladder_for(problem, temperatures, may_end_at_infinity)
+        return measured_ladder(key, target)
+    return ladder_for(target, temperatures, may_end_at_infinity)
 
 
-def measured_ladder(key: Key, problem: Problem) -> Ladder:
+def measured_ladder(key: Key, problem: Any) -> Ladder:
     """Return one geometric ladder over the bands of all instances, with rungs enough to swap."""
-    batch = as_batch(problem)
-    ladders = np.tile(geometric(1, 2, 16), (batch_size(batch), 1))
-    simulation = simulation_of(batch)(derive(key, "ladder"), batch, ladders, Options(runs=4))
-    band = Band(simulation.scaled)
+    target = target_of(problem)
+    ladders = np.tile(geometric(1, 2, 16), (len(target), 1))
+    band = Band(target := target.for_sampling(ladders))
+    simulation = Simulation(derive(key, "ladder"), target, ladders, Options(runs=4))
     with Loop(None, progress=False) as loop:
         band.explore(simulation, loop)
         for sweeps in (32, 128):

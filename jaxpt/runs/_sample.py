@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from jaxpt._checks import whole_number
 from jaxpt._keys import key_words
+from jaxpt._options import Options
 from jaxpt._types import Key, States, Temperatures
 from jaxpt.problems._model import Model
-from jaxpt.problems._problem import Problem, as_batch
+from jaxpt.problems._problem import Problem
 from jaxpt.runs._checkpoint import Checkpoint
 from jaxpt.runs._dataset import (
     labelled,
@@ -19,13 +20,14 @@ from jaxpt.runs._dataset import (
     warn_if_empty,
     warn_if_unresolved,
 )
+from jaxpt.runs._inputs import goal_for
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._measuring import Request, split_request
 from jaxpt.runs._melting import given_or_measured
-from jaxpt.runs._model_simulation import simulation_of
-from jaxpt.runs._options import Options, target_energies
+from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._traces import Traces
 from jaxpt.storage._atomic import PathLike
+from jaxpt.targets import target_of
 
 
 def sample(
@@ -111,21 +113,21 @@ def sample(
     sweeps = whole_number("sweeps", sweeps)
     until = options.burn_in + sweeps
     with Loop(until, time_limit, progress, catch_sigterm=checkpoint is not None) as loop:
-        batch = problem if isinstance(problem, Model) else as_batch(problem)
-        ladder = given_or_measured(key, problem, temperatures, may_end_at_infinity=True)
-        goal = target_energies(batch, target)
+        system = target_of(problem)
+        ladder = given_or_measured(key, system, temperatures, may_end_at_infinity=True)
+        goal = goal_for(system, target)
         store = (
             None
             if checkpoint is None
             else Checkpoint(checkpoint, checkpoint_every, loop, initial_state)
         )
-        simulation = simulation_of(problem)(
+        simulation = Simulation(
             key,
-            problem,
+            system.for_sampling(ladder),
             ladder,
             options,
             initial_state=initial_state,
-            target=goal,
+            goal=goal,
             functions=functions,
         )
         path = store.path if store else None

@@ -8,37 +8,20 @@ from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxpt._keys import derive, key_words
-from jaxpt._types import (
-    ChainStates,
-    Key,
-    Ladder,
-    PerChain,
-    PerInstance,
-    PerRun,
-    Records,
-    Replica,
-    States,
-    Tree,
-)
+from jaxpt._options import Options
+from jaxpt._types import Key, Ladder, PerChain, PerInstance, Records, States, Tree
 from jaxpt.engine import Devices, Engine, failing_together, require_same, spans_hosts
-from jaxpt.kernels._base import Job
-from jaxpt.kernels._choice import choose
-from jaxpt.problems._graph import Graph
-from jaxpt.problems._problem import Problem, as_batch, check_problem, fingerprint, to_energy
-from jaxpt.problems._scale import energy_tolerance
+from jaxpt.kernels._rules import choose
 from jaxpt.runs._bins import Bins, Mark
-from jaxpt.runs._measuring import Functions, empty_sums, make_measures
-from jaxpt.runs._options import Options
-from jaxpt.runs._sizing import make_job
-from jaxpt.runs._start import as_int8, first_replicas, given_spins
+from jaxpt.runs._measuring import Functions, prepare
+from jaxpt.runs._sizing import KernelType, make_job
 from jaxpt.runs._totals import Found, Statistics, where
-from jaxpt.runs._units import scale
-from jaxpt.runs._user_code import Pinned, Trial
+from jaxpt.targets import Target
+from jaxpt.targets._user_code import Pinned, Trial
 from jaxpt.tempering._chunk import Orders, TileState
-from jaxpt.tempering._measures import LOST, Custom, Measure
+from jaxpt.tempering._measures import LOST, Custom
 from jaxpt.tempering._tally import SEGMENT, first_best, no_sums
 from jaxpt.tempering._walkers import Walkers, first_tags
 
@@ -52,64 +35,58 @@ class Ledger(NamedTuple):
 
     statistics: Statistics
     found: Found
-    live: PerChain  # False once a chain has reached its target, and while it is paused
+    live: PerChain  # False once a chain has reached its goal, and while it is paused
     totals: Tree = None  # {name: its sum over the measurements}
     marks: Mark | None = None  # those of the bins, in a saved ledger only
-    unit_exponent: np.ndarray | None = None  # likewise: of a model's unit, 2ⁿ, unless that is 1
+    target: dict[str, np.ndarray] | None = None  # likewise: what the target has `saved`
 
 
 class Simulation:
-    ledger: Ledger
-    has_spins, keeps_constraints = True, False
-    energy_type: np.dtype = np.dtype(np.float32)
-    # No energy feels so small a β, but a move that breaks a constraint is still forbidden.
-    _smallest_beta = 2.0**-64
+    """Its states have leaves (instance, run, rung, ...), unless a method says otherwise."""
 
     def __init__(
         self,
         key: Key,
-        problem: Problem,
+        target: Target,
         ladder: Ladder,
         options: Options,
         *,
-        initial_state: ArrayLike | None = None,
-        target: PerInstance | None = None,
+        initial_state: States | None = None,
+        goal: PerInstance | None = None,
         functions: Functions | None = None,
+        kernel: KernelType | None = None,
     ) -> None:
-        """`ladder` has an instance axis if ladders may come to differ. `target` is an energy.
+        """`ladder` has an instance axis if ladders may come to differ. `goal` is an energy.
 
-        `functions` are the user's own among `options.measure`.
+        `functions` are the user's own among `options.measure`. The target's rules choose the
+        `kernel`, unless it is given.
         """
         self.key: Key = np.asarray(key_words(key))
-        self.problem, self.options, self.target = problem, options, target
-        check_problem(problem, self.keeps_constraints)
-        self.batch = as_batch(problem)
-        self.scaled = scale(self.batch)
-        self.shape = len(self.scaled.unit), options.runs, ladder.shape[-1]
-        given = (
-            None if initial_state is None or not self.batch.sites else self._given(initial_state)
-        )
-        # Spins in the order of the problem's sites, or the bytes of a model's states.
-        self.initial_state = None if given is None else as_int8(given)
-        self._measures, self._nothing_measured = self._make_measures(functions or {})
+        self.target, self.ladder, self.options, self.goal = target, ladder, options, goal
+        target.check(options)
+        if options.measure and (goal is not None or not target.sites):
+            raise ValueError("measure needs a problem with sites, and no target to cut runs short")
+        self.shape = len(target), options.runs, ladder.shape[-1]
+        is_given = initial_state is not None and target.sites
+        given = target.given_states(initial_state, self.shape) if is_given else None
+        self.initial_state = None if given is None else _as_int8(given)  # to tell starts apart
+        self._measuring = prepare(target, options.measure, functions or {}, self.shape)
         if spans_hosts():
-            self._compare_with_other_hosts(ladder)
+            self._compare_with_other_hosts()
         with failing_together("start this run"):
-            self._engine = self._make_engine(ladder)
+            self._job = make_job(target, options, self.shape[2], ladder.ndim == 1, goal is not None)
+            self.kernel = kernel or choose(target.rules, self._job)
+            self._engine = self._make_engine()
         self.position = self.segment_start = 0
-        self.seconds, self._swap_every = 0.0, options.swap_every
-        chains = self._engine.chains
+        self.seconds, self._earlier_compiling, self._swap_every = 0.0, 0.0, options.swap_every
+        chains, (measures, sums, _) = self._engine.chains, self._measuring
         empty = Statistics.empty(chains, self.shape[2])
-        totals = self._nothing_measured and {
-            name: np.zeros(self._nothing_measured[name].shape)
-            for name in sorted(x for measure in self._measures for x in measure.names)
-        }
+        names = sorted(name for measure in measures for name in measure.names)
+        totals = sums and {name: np.zeros(sums[name].shape) for name in names}
         self.ledger = Ledger(empty, self._start(given), np.ones(chains, bool), totals)
         self.bins = Bins(options.thin, self.mark()) if options.measure else None
-        self.set_ladder(ladder)
-        self.tolerance = np.array([energy_tolerance(one) for one in self.batch])
-        if target is not None:
-            self._reached = target + self.tolerance
+        self.tolerance = target.tolerance(goal)
+        self._send_ladder()
 
     def set_ladder(self, ladder: Ladder) -> None:
         """Go on at these temperatures, forgetting all measurements but the best states."""
@@ -118,22 +95,36 @@ class Simulation:
         self.ladder, self.ledger = ladder, self.ledger._replace(statistics=empty)
         self._send_ladder()
 
+    def set_target(self, target: Target) -> None:
+        """Go on from the same replicas under other terms, whose shapes need no new compiling."""
+        if target is not self.target:
+            self._end_segment()
+            state, self._earlier_compiling = self._engine.get_state(), self.compile_seconds
+            self.target, self._job = target, dataclasses.replace(self._job, terms=target.terms)
+            self._engine = self._make_engine()
+            self._engine.set_state(state)
+            self._send_ladder()
+
+    @property
+    def beta(self) -> PerInstance:
+        """The inverse temperatures (instance, rung), for levels."""
+        return self.target.unit[:, None] / self.ladder
+
     def _send_ladder(self) -> None:
-        beta = np.clip(self.scaled.unit[:, None] / self.ladder, self._smallest_beta, _LARGEST_BETA)
+        beta = np.clip(self.beta, self.target.smallest_beta, _LARGEST_BETA)
         self._engine.set_beta(np.repeat(beta, self.options.runs, axis=0))
 
     def randomise(self) -> None:
-        """Give every replica random spins and no label, and forget the lowest levels."""
+        """Give every replica a random state and no label, and forget the lowest levels."""
         self._end_segment()
         self._start(None)
 
-    def place(self, spins: PerRun) -> None:
-        """Replace the replicas by spins that broadcast to (instance, run, rung, site)."""
+    def place(self, states: States) -> None:
+        """Replace the replicas by states that broadcast to them."""
         self._end_segment()
         state = self._engine.get_state()
-        storage = state.walkers.storage.copy()
-        self.by_run(storage)[..., : self.batch.sites] = spins
-        self._engine.set_state(state._replace(walkers=state.walkers._replace(storage=storage)))
+        walkers = state.walkers._replace(storage=self._by_chain(states))
+        self._engine.set_state(state._replace(walkers=walkers))
 
     @contextlib.contextmanager
     def without_exchanges(self) -> Iterator[None]:
@@ -146,7 +137,7 @@ class Simulation:
     def pause(self, instances: PerInstance) -> None:
         """Hold the instances where this mask is set, and let all others run."""
         self._end_segment()
-        if self.target is None:
+        if self.goal is None:
             held = np.repeat(np.broadcast_to(instances, self.shape[0]), self.options.runs)
             self.ledger = self.ledger._replace(live=~held)
 
@@ -167,30 +158,12 @@ class Simulation:
     def measured_sweeps(self) -> int:
         return max(self.position - self.options.burn_in, 0)
 
-    def subject(self) -> dict[str, str]:
-        """Return the attributes that say what is simulated."""
-        return {"problem_fingerprint": fingerprint(self.problem), "problem_kind": self.problem.kind}
-
-    def replica_layout(self) -> Replica:
-        """Return the shapes and types of one state, as a user's function gets it."""
-        return jax.ShapeDtypeStruct((self.batch.sites,), np.float32)
-
     def trials(self, states: States) -> dict[str, Trial]:
-        """Return each of the user's functions, with arguments made from these replicas."""
-        own = [measure for measure in self._measures if isinstance(measure, Custom)]
-        if not own:
-            return {}
-        flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), states)
-        return {f"measure[{x.name!r}]": Trial(cast(Pinned, x.function), (flat,)) for x in own}
-
-    def named_states(self, name: str, states: States) -> dict[str, np.ndarray]:
-        """Return the arrays of some states, each with its name in a dataset."""
-        return {name: states.astype(np.int8, copy=False)}
-
-    def best_values(self, states: PerRun) -> tuple[PerRun, PerRun]:
-        """Return the energy and the objective of one state for each run."""
-        objective = self.batch.objective(states)
-        return to_energy(self.batch, objective), objective
+        """Return each of the user's functions, with arguments from replicas (chain, rung)."""
+        flat = jax.tree.map(np.concatenate, states)
+        own = [measure for measure in self._measuring.measures if isinstance(measure, Custom)]
+        trials = {f"measure[{x.name!r}]": Trial(cast(Pinned, x.function), (flat,)) for x in own}
+        return trials | self.target.trials(flat, self.ladder)
 
     def empty_traces(self) -> dict[str, np.ndarray]:
         """Return each trace as (record, chain, rung, ...), without a record."""
@@ -198,9 +171,9 @@ class Simulation:
         traces: dict[str, np.ndarray] = {}
         for name in self.options.record:
             if name == "state":
-                layout = self.replica_layout()
+                layout = self.target.layout
                 states = jax.tree.map(lambda x: np.zeros((*shape, *x.shape), x.dtype), layout)
-                traces |= self.named_states(name, states)
+                traces |= self.target.named_states(name, states)
             else:
                 traces[name] = np.zeros(shape, np.int32 if name == "replica" else float)
         return traces
@@ -209,26 +182,29 @@ class Simulation:
         """Return the lowest energy that each chain has had, in the kernel's units."""
         return np.asarray(self._engine.get_tallies()[1].energy, float)
 
-    def spins(self) -> PerRun:
-        """Return every replica, as (instance, run, rung, site)."""
-        return self.by_run(self._engine.get_state().walkers.storage[..., : self.batch.sites])
+    def states(self) -> States:
+        return self.by_run(self._engine.get_state().walkers.storage)
 
-    def spins_on(self, rung: int) -> PerRun:
-        return self.by_run(self._engine.states_on(rung)[:, : self.batch.sites])
+    def states_on(self, rung: int) -> States:
+        """Return leaves (instance, run, ...)."""
+        return self.by_run(self._engine.states_on(rung))
 
     def best(self) -> Found:
-        """Return each run's best spins and the sweep that found them, by (instance, run)."""
-        found = self.snapshot().found
-        return Found(self.by_run(found.sweep), self.by_run(found.state[:, : self.batch.sites]))
+        """Return each run's best state and the sweep that found it, by (instance, run)."""
+        return self.by_run(self.snapshot().found)
 
     def save(self) -> tuple[TileState, Ledger]:
         """Return all that `restore` needs, beside the counters."""
         marks = self.bins.save() if self.bins else None
-        return self._engine.get_state(), self.ledger._replace(marks=marks)
+        return self._engine.get_state(), self.ledger._replace(
+            marks=marks, target=self.target.saved()
+        )
 
     def restore(self, state: TileState, ledger: Ledger, position: int, segment_start: int) -> None:
+        states, levels = state.walkers.storage, np.asarray(state.walkers.energy)
+        self.set_target(self.target.resumed(ledger.target or {}, states, levels, self.ladder))
         self._engine.set_state(state)
-        self.ledger = ledger._replace(marks=None, unit_exponent=None)
+        self.ledger = ledger._replace(marks=None, target=None)
         self.position, self.segment_start = position, segment_start
         if self.bins and ledger.marks:
             self.bins.restore(self.measured_sweeps, ledger.marks)
@@ -239,11 +215,12 @@ class Simulation:
             "sweeps": self.measured_sweeps,
             "total_sweeps": self._total_sweeps(),
             "seconds": self.seconds,
+            "compile_seconds": self.compile_seconds,
         }
 
-    def prefers_another_kernel(self, options: Options) -> bool:
-        job = make_job(self.scaled, options, self.shape[2], Devices())
-        return choose(job).name != self._engine.attrs()["kernel_used"]
+    @property
+    def compile_seconds(self) -> float:
+        return self._earlier_compiling + self._engine.compile_seconds
 
     def compile(self) -> None:
         self._engine.compile()
@@ -294,10 +271,18 @@ class Simulation:
             self.position - self.segment_start,
             count,
             self._swap_every,
+            options.cluster_every or 1,
             first_record,
             options.thin,
         )
-        return self._engine.advance(orders, self.ledger.live, records)
+        traces = self._engine.advance(orders, self.ledger.live, records)
+        if self.target.may_be_undefined:
+            # A NaN stays in the sums, whichever sweep of the segment gave it.
+            levels = np.asarray(self._engine.get_tallies()[0].energy)
+            if not np.isfinite(levels).all():
+                states = self._engine.get_state().walkers.storage
+                self.target.require_defined(levels, states, self.ladder, self.position + count)
+        return traces
 
     def snapshot(self) -> Ledger:
         """Return the ledger as it would be if the segment ended now."""
@@ -313,8 +298,9 @@ class Simulation:
                 name: total + measured[name] + measured.get(name + LOST, 0)
                 for name, total in totals.items()
             }
-            if self.target is not None:
-                live = live & ~self._has_reached(np.asarray(best.energy), found, live)
+            if self.goal is not None:
+                reached = self.goal + self.tolerance
+                live = live & ~self._has_reached(reached, np.asarray(best.energy), found, live)
         return Ledger(statistics, found, live, totals)
 
     def _total_sweeps(self) -> int:
@@ -323,130 +309,98 @@ class Simulation:
         stopped_at = self.options.burn_in + statistics.sweeps[:, 0]
         return int(np.where(live, self.position, stopped_at).sum())
 
-    def by_run(self, per_chain: PerChain) -> PerRun:
-        return per_chain.reshape(*self.shape[:2], *per_chain.shape[1:])
+    def by_run(self, per_chain: Tree) -> Tree:
+        return jax.tree.map(lambda x: x.reshape(*self.shape[:2], *x.shape[1:]), per_chain)
+
+    def _by_chain(self, states: States) -> States:
+        def spread(leaf: np.ndarray) -> np.ndarray:
+            whole = np.broadcast_to(leaf, (*self.shape, *leaf.shape[3:]))
+            return whole.reshape(self._engine.chains, *whole.shape[2:])
+
+        return jax.tree.map(spread, states)
 
     def to_energy(self, per_chain: PerChain) -> PerChain:
         """Convert from the kernel's units."""
         shape = (-1,) + (1,) * (per_chain.ndim - 1)
         unit, offset = (
             np.repeat(values, self.options.runs).reshape(shape)
-            for values in (self.scaled.unit, self.scaled.offset)
+            for values in (self.target.unit, self.target.offset)
         )
         return per_chain * unit + offset
 
-    def _compare_with_other_hosts(self, ladder: Ladder) -> None:
+    def _compare_with_other_hosts(self) -> None:
         require_same(
             key=self.key,
-            problem=self.subject(),
+            problem=self.target.fingerprint(),
             # Different processors may round the last bits of a ladder differently.
-            temperatures=np.char.mod("%.9g", ladder),
+            temperatures=np.char.mod("%.9g", self.ladder),
             initial_state=self.initial_state,
-            target=self.target,
+            target=self.goal,
             **dataclasses.asdict(self.options),
         )
 
-    def _make_measures(self, functions: Functions) -> tuple[tuple[Measure, ...], Tree]:
-        """Also return their sums before any measurement."""
-        if not self.options.measure:
-            return (), None
-        if self.target is not None or not self.batch.sites:
-            raise ValueError("measure needs a problem with sites, and no target to cut runs short")
-        graph = Graph(range(self.batch.sites), self.scaled.graph.edges, self.batch.lattice_shape)
-        measures, shapes = make_measures(
-            self.options.measure,
-            functions,
-            graph,
-            self.replica_layout(),
-            self.has_spins,
-            self._bonds() is not None,
-        )
-        replicas = self.shape[0] * self.shape[1], self.shape[2]
-        return measures, empty_sums(functions, shapes, replicas)
-
-    def _bonds(self) -> np.ndarray | None:
-        """Return each instance's own edges, if the link overlap cannot count all of the batch's."""
-        if "spin_glass" not in self.options.measure or self.scaled.couplings.all():
-            return None
-        return self.scaled.couplings != 0
-
-    def _job(self, ladder: Ladder) -> Job:
-        return make_job(
-            self.scaled,
-            self.options,
-            ladder.shape[-1],
-            Devices(),
-            one_ladder=ladder.ndim == 1,
-            stops_early=self.target is not None,
-        )
-
-    def _make_engine(self, ladder: Ladder) -> Engine:
-        options = self.options
-        return Engine(
-            self._job(ladder),
-            Devices(),
-            kernel=options.kernel,
-            update=options.update,
-            rng=options.rng,
-            swap=options.swap,
-            record=options.record,
-            measures=self._measures,
-            bonds=self._bonds(),
-            thin=options.thin,
-        )
+    def _make_engine(self) -> Engine:
+        measures, _, bonds = self._measuring
+        return Engine(self.target, self._job, self.kernel, Devices(), measures, bonds)
 
     def _end_segment(self) -> None:
         self.ledger, self.segment_start = self.snapshot(), self.position
 
     def _to_segment_end(self, position: int) -> int:
         length, measured = SEGMENT, position - self.options.burn_in
-        if self.target is not None and measured >= 0:
-            # Targets are checked between segments; a run overshoots by 32 sweeps or an eighth.
+        if self.goal is not None and measured >= 0:
+            # Goals are checked between segments; a run overshoots by 32 sweeps or an eighth.
             length = min(SEGMENT, max(32, 1 << measured.bit_length() >> 4))
         room = length - position % length
         if measured < 0:
             return min(room, -measured)
         return min(room, self.bins.sweeps_to_mark(measured)) if self.bins else room
 
-    def _has_reached(self, best_energy: PerChain, found: Found, live: PerChain) -> PerChain:
-        """Test the chains that float32 puts near their target again, in float64."""
+    def _has_reached(
+        self, goal: PerInstance, lowest: PerChain, found: Found, live: PerChain
+    ) -> PerChain:
+        """Test the chains that float32 puts near their goal again, in float64."""
         instance = np.arange(len(live)) // self.options.runs
-        slack = 1e-4 * (np.abs(best_energy) + 1.0) * self.scaled.unit[instance]
-        near = live & (self.to_energy(best_energy) <= self._reached[instance] + slack)
+        slack = 1e-4 * (np.abs(lowest) + 1.0) * self.target.unit[instance]
+        near = live & (self.to_energy(lowest) <= goal[instance] + slack)
         if self.segment_start > self.options.burn_in:
             near &= found.sweep > self.segment_start
         for chain in np.flatnonzero(near):
-            energy = self.batch[instance[chain]].energy(found.state[chain, : self.batch.sites])
-            near[chain] = energy <= self._reached[instance[chain]]
+            state = jax.tree.map(lambda leaf, chain=chain: leaf[None, None, chain], found.state)
+            near[chain] = self.target.energy(instance[chain], state).item() <= goal[instance[chain]]
         return near
 
     def _finish_trace(self, name: str, trace: np.ndarray, live: PerChain) -> np.ndarray:
         if name == "energy":
             trace = self.to_energy(trace)
         elif name != "replica":
-            trace = trace / (self.batch.sites or np.nan)
+            trace = trace / (self.target.sites or np.nan)
         if name == "overlap":
             live = np.repeat(live[::2] & live[1::2], 2)
         trace[~live] = -1 if name == "replica" else np.nan
         return trace
 
     def _state_traces(self, states: States, live: PerChain) -> Records:
-        states[~live] = 0
-        return {"state": states[..., : self.batch.sites]}
+        traces = self.target.named_states("state", states)
+        for trace in traces.values():
+            trace[~live] = np.nan if np.issubdtype(trace.dtype, np.inexact) else 0
+        return traces
 
-    def _given(self, initial_state: ArrayLike) -> States:
-        return given_spins(self.problem, self.shape, initial_state)
-
-    def _start(self, given: States) -> Found:
+    def _start(self, given: States | None) -> Found:
         """Place the given states, or random ones, and return the best among them."""
-        states, best, lowest = self._first_replicas(given)
-        shape, dtype = (len(lowest), self.shape[2]), self.energy_type
-        sums, tags = no_sums(*shape, dtype), first_tags(*shape)
-        walkers = Walkers._make((states, sums.energy, tags))
-        state = TileState(walkers, sums, first_best(best, lowest, dtype), self._nothing_measured)
-        self._engine.set_state(state)
-        return Found(np.zeros(len(lowest), np.int64), best)
+        first = self.target.first_replicas(self.key, self.shape, self.position, self.ladder, given)
+        states, levels = self._by_chain(first)
+        best = jax.tree.map(lambda leaf: leaf[np.arange(len(leaf)), levels.argmin(1)], states)
+        (chains, rungs), dtype = levels.shape, self.target.level_type
+        sums = no_sums(chains, rungs, dtype)
+        walkers = Walkers._make((states, sums.energy, first_tags(chains, rungs)))
+        self._engine.set_state(
+            TileState(walkers, sums, first_best(best, levels.min(1), dtype), self._measuring.empty)
+        )
+        return Found(np.zeros(chains, np.int64), best)
 
-    def _first_replicas(self, given: States) -> tuple[States, ChainStates, PerChain]:
-        """Return the replicas, and each chain's best with its energy in the kernel's units."""
-        return first_replicas(self.key, self.batch, self.scaled, self.shape, self.position, given)
+
+def _as_int8(states: States) -> np.ndarray:
+    if isinstance(states, np.ndarray) and states.dtype == np.int8:
+        return states
+    return np.concatenate([leaf.flatten().view(np.int8) for leaf in jax.tree.leaves(states)])

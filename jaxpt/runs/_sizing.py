@@ -1,58 +1,53 @@
 """Describing a batch to the kernels, and how many runs of it suit the machine."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from jaxpt._checks import require_memory
+from jaxpt._options import Options
+from jaxpt._types import Ladder
 from jaxpt.engine import Devices
 from jaxpt.kernels._backend import CPU, FEWEST_BUSY_LANES, round_up
-from jaxpt.kernels._base import Job
-from jaxpt.kernels._choice import choose
+from jaxpt.kernels._base import Job, Kernel
+from jaxpt.kernels._rules import Rule, choose
 from jaxpt.problems._problem import Problem
-from jaxpt.runs._options import Options
-from jaxpt.runs._units import Scaled, scale
+from jaxpt.targets import Target
+
+KernelType = type[Kernel]
 
 # Spins and couplings. With their copies, they take a few gigabytes at most.
 _MOST_NUMBERS = 2**27
 
 
 def make_job(
-    scaled: Scaled,
-    options: Options,
-    rungs: int,
-    devices: Devices,
-    *,
-    one_ladder: bool = True,
-    stops_early: bool = False,
+    target: Target, options: Options, rungs: int, one_ladder: bool = True, stops_early: bool = False
 ) -> Job:
-    return Job(
-        scaled.graph,
-        scaled.couplings,
-        scaled.fields,
-        options.runs,
-        rungs,
-        devices.backend,
-        devices.workers,
-        one_ladder=one_ladder and np.ptp(scaled.unit) == 0,
-        pairs_runs=options.pairs_runs,
-        may_share_bits=options.share_bits and not options.pairs_runs,
-        stops_early=stops_early,
-        cluster_every=options.cluster_every,
-        flip_rate=options.flip_rate,
-        is_brief=options.is_brief,
-        potts=scaled.potts,
-    )
+    devices, sites = Devices(), max(target.sites, 1)  # kernels take no empty arrays
+    job = Job(target.terms, len(target), sites, rungs, options, devices.backend, devices.workers)
+    request = f"{job.replicas:,} replicas of {sites:,} spins"
+    require_memory(job.replicas * sites, request, "ask for fewer runs")
+    return replace(job, one_ladder=one_ladder and np.ptp(target.unit) == 0, stops_early=stops_early)
 
 
-def runs_to_fill(batch: Problem, rungs: int, options: Options, repeatable: bool) -> int:
+def kernel_for(
+    target: Target, rules: Sequence[Rule], options: Options, ladder: Ladder
+) -> KernelType:
+    return choose(rules, make_job(target, options, ladder.shape[-1], ladder.ndim == 1))
+
+
+def runs_to_fill(
+    target: Target, rules: Sequence[Rule], options: Options, rungs: int, repeatable: bool
+) -> int:
     """Return the fewest runs that keep this machine busy, or if `repeatable`, two CPU cores.
 
     They are for the kernel that would be chosen for `options.runs`.
     """
-    job = make_job(scale(batch), options, rungs, Devices())
+    job = make_job(target, options, rungs)
     if repeatable:
         job = replace(job, backend=CPU, workers=2)
-    per_worker = round_up(choose(job).busy_chains(job), 1 + options.pairs_runs)
+    per_worker = round_up(choose(rules, job).busy_chains(job), 1 + options.pairs_runs)
     if job.backend.is_native:
         return per_worker * -(-job.workers // job.instances)
     # An accelerator advances all instances at once, so together they fill it.

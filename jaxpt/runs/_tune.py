@@ -8,15 +8,16 @@ import xarray as xr
 
 from jaxpt._checks import whole_number
 from jaxpt._keys import derive
+from jaxpt._options import Options
 from jaxpt._types import Key, Temperatures
 from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
-from jaxpt.runs._adapt import adapt, make_plan
+from jaxpt.runs._adapt import adapt, make_tuning
 from jaxpt.runs._dataset import labelled
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._melting import given_or_measured
-from jaxpt.runs._model_simulation import simulation_of
-from jaxpt.runs._options import Options, instances_of
+from jaxpt.runs._simulation import Simulation
+from jaxpt.targets import target_of
 
 
 class FlowWarning(UserWarning):
@@ -68,35 +69,35 @@ def tune(
         `ladder` with its `flow`, `swap_acceptance`, `flip_acceptance` and `mean_energy`.
     """
     own_key = derive(key, "tune")
-    plan = make_plan(method, iterations, sweeps, restart, **settings)
-    runs = max(whole_number("runs", runs), plan.least_runs)
+    tuning = make_tuning(method, iterations, sweeps, restart, **settings)
+    runs = max(whole_number("runs", runs), tuning.least_runs)
     options = Options(
         runs, swap=swap, swap_every=swap_every, update=update, cluster_every=cluster_every
     )
-    instances = instances_of(problem)
-    ladder = given_or_measured(key, problem, temperatures)
+    target = target_of(problem)
+    instances, ladder = target.instances, given_or_measured(key, target, temperatures)
     if pool and ladder.ndim == 2:
         raise ValueError("pool=True tunes one ladder for the batch, so start it from one ladder")
     if not pool and instances is not None:
         ladder = np.broadcast_to(ladder, (instances, ladder.shape[-1]))
-    total = None if plan.lengthens else plan.iterations * plan.sweeps
+    total = None if tuning.lengthens else tuning.iterations * tuning.sweeps
     with Loop(total, time_limit, progress) as loop:
-        simulation = simulation_of(problem)(own_key, problem, ladder, options)
-        variables = adapt(simulation, loop, plan)
+        simulation = Simulation(own_key, target.for_sampling(ladder), ladder, options)
+        variables = adapt(simulation, loop, tuning)
         simulation.key = key
         attrs = {
             "method": method,
-            "iterations": plan.iterations,
-            "sweeps_per_iteration": "auto" if plan.lengthens else plan.sweeps,
+            "iterations": tuning.iterations,
+            "sweeps_per_iteration": "auto" if tuning.lengthens else tuning.sweeps,
             "pool": int(pool),
             "restart": int(restart),
-            **{name: _describe(value) for name, value in plan.settings},
+            **{name: _describe(value) for name, value in tuning.settings},
             **loop.attrs(),
         }
         tuned = labelled(simulation, variables, attrs)
     if pool and instances is not None:
         tuned = tuned.isel(instance=0, drop=True)
-    if not loop.interrupted and (plan.lengthens or not loop.stopped):
+    if not loop.interrupted and (tuning.lengthens or not loop.stopped):
         _warn_of_trouble(tuned)
     return tuned
 

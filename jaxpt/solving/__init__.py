@@ -1,7 +1,8 @@
-"""Private. The optimiser: presolve, temperatures, descent, merging and stopping."""
+"""Private. The optimiser, in four steps: reduce, plan, run and report."""
 
-from jaxpt.solving._exact import MOST_SITES
-from jaxpt.solving._settings import RUNGS
-from jaxpt.solving._solve import SCHEDULES, ShortSearchWarning, solve
+from jaxpt.problems._enumeration import MOST_SITES
+from jaxpt.solving._report import ShortSearchWarning
+from jaxpt.solving._request import RUNGS, SCHEDULES
+from jaxpt.solving._solve import solve
 
 __all__ = ["MOST_SITES", "RUNGS", "SCHEDULES", "ShortSearchWarning", "solve"]

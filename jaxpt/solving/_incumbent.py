@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jaxpt.problems._problem import Problem, constraints_of
-from jaxpt.solving._descent import INFEASIBLE, ConstrainedLandscape, Landscape, Minimum
+from jaxpt.targets import INFEASIBLE, Landscape, Minimum
 
 # A larger problem still gains from every merge, so a challenger would only double the cost.
 _PATIENCE, _RESTARTS_UP_TO_SITES = 4, 1000
@@ -15,36 +14,30 @@ def is_as_low(level: np.ndarray | float, best: float) -> np.ndarray:
 
 
 class Incumbent:
-    def __init__(self, problem: Problem, unit: float, runs: int, keep: int) -> None:
-        kind = Landscape if constraints_of(problem) is None else ConstrainedLandscape
-        self._landscape, self._keep = kind(problem, unit), keep
-        self.best = self._challenger = Minimum(np.ones(problem.sites, np.int8), np.inf)
+    def __init__(self, landscape: Landscape, sites: int, runs: int, keep: int) -> None:
+        self.landscape, self._keep = landscape, keep
+        self.best = self._challenger = Minimum(np.ones(sites, np.int8), np.inf)
         self.by_run = [self.best] * runs  # what each run found by itself
         self._kept: dict[bytes, Minimum] = {}
-        self._is_symmetric = kind is Landscape and not problem.fields.any()
         self._failures = 0
         self._proved: np.ndarray | None = None
 
-    @property
-    def merges(self) -> bool:
-        return self._landscape.backbone is not None
-
     def offer(self, state: np.ndarray, run: int | None = None) -> None:
         """Take the local minimum below `state`, if it is better."""
-        minimum = self._landscape.descend(state)
+        minimum = self.landscape.descend(state)
         if run is not None and minimum.level < self.by_run[run].level:
             self.by_run[run] = minimum
         self._take(minimum)
 
     def prefer_if_as_low(self, states: np.ndarray) -> None:
         """Let each run take its one of these states (run, site) in place of an equal one."""
-        for run, level in enumerate(self._landscape.levels(states)):
+        for run, level in enumerate(self.landscape.levels(states)):
             if is_as_low(level, self.by_run[run].level):
                 self.by_run[run] = self.by_run[run]._replace(state=states[run])
 
     def learn(self, lowest: np.ndarray) -> None:
         """Take the lowest states there are (rank, site), which nothing offered will displace."""
-        self.best = self._landscape.descend(lowest[0])._replace(state=lowest[0])
+        self.best = self.landscape.descend(lowest[0])._replace(state=lowest[0])
         self._proved = lowest[: self._keep]
 
     def merge(self, states: np.ndarray) -> None:
@@ -54,14 +47,14 @@ class Incumbent:
         """
         challenger = self._challenger
         if len(states[0]) > _RESTARTS_UP_TO_SITES:
-            self._take(self._landscape.merge(self.best.state, states))
+            self._take(self.landscape.merge(self.best.state, states))
             return
         start = states[0] if challenger.level == np.inf else challenger.state
-        merged = self._landscape.merge(start, states)
+        merged = self.landscape.merge(start, states)
         if merged.level < challenger.level:
             self._challenger, self._failures = merged, 0
             lower, higher = sorted([self.best, merged], key=lambda minimum: minimum.level)
-            self._take(self._landscape.merge(lower.state, higher.state[None]))
+            self._take(self.landscape.merge(lower.state, higher.state[None]))
             return
         self._failures += 1
         if self._failures >= _PATIENCE:
@@ -69,7 +62,7 @@ class Incumbent:
 
     def notice(self, states: np.ndarray) -> None:
         """Consider these states (state, site), as they are, for the `keep` best."""
-        levels = self._landscape.levels(states)
+        levels = self.landscape.levels(states)
         distinct = {states[index].tobytes(): index for index in np.argsort(levels)}
         for index in list(distinct.values())[: self._keep]:
             self._remember(Minimum(states[index].copy(), levels[index]))
@@ -83,14 +76,8 @@ class Incumbent:
         expanded: set[bytes] = set()
         while waiting := [name for name in self._ranked() if name not in expanded]:
             expanded.add(waiting[0])
-            state, level = self._kept[waiting[0]]
-            if self._is_symmetric:
-                self._remember(Minimum(-state, level))
-            costs = self._landscape.flip_costs(state)
-            for site in np.argsort(costs)[: self._keep]:
-                neighbour = state.copy()
-                neighbour[site] *= -1
-                self._remember(Minimum(neighbour, level + costs[site]))
+            for neighbour in self.landscape.neighbours(self._kept[waiting[0]], self._keep):
+                self._remember(neighbour)
         return np.array([self._kept[name].state for name in self._ranked()])
 
     def _take(self, minimum: Minimum) -> None:

@@ -1,21 +1,34 @@
-"""The variables of a search's result, in the user's own terms."""
+"""Step 4: the result, in the user's own terms and checked against their own problem."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from jaxpt.problems._problem import constraints_of, to_energy, to_objective
-from jaxpt.runs import Variables, measurements
-from jaxpt.solving._descent import INFEASIBLE
-from jaxpt.solving._reduction import Reduction
-from jaxpt.solving._search import Search
+from jaxpt._types import Variables
+from jaxpt.runs import labelled, measurements
+from jaxpt.solving._findings import Findings
+from jaxpt.solving._reduce import Reduction
+from jaxpt.solving._request import Request
+from jaxpt.targets import INFEASIBLE
+
+# Finding the temperatures takes about this many sweeps.
+_REAL_SEARCH = 100
+
+
+class ShortSearchWarning(UserWarning):
+    """A limit ended the search before it had really begun."""
+
+
+class InfeasibleWarning(UserWarning):
+    """The best state that was found breaks a constraint."""
 
 
 def report(
-    search: Search, reduction: Reduction, lists_top: bool, timed: bool
-) -> tuple[Variables, dict[str, Any]]:
-    """Return the variables, and the counts of all the search's simulations together."""
-    whole, incumbents = reduction.whole, search.incumbents
+    findings: Findings, reduction: Reduction, request: Request, attrs: dict[str, Any]
+) -> xr.Dataset:
+    whole, incumbents = reduction.whole, findings.incumbents
     by_run = reduction.expand(np.array([[m.state for m in one.by_run] for one in incumbents]))
     tops = [one.top_states() for one in incumbents]
     if len(set(map(len, tops))) > 1:  # what is feasible for one instance is so for all
@@ -24,38 +37,59 @@ def report(
         tops = [one.top_states() for one in incumbents]
     top = reduction.expand(np.array([states[: min(map(len, tops))] for states in tops]))
     # The user's own coefficients have the last word on the order.
-    objectives = whole.objective(top)
-    order = np.argsort(to_energy(whole, objectives), kind="stable")
+    objectives = whole.objectives(top)
+    order = np.argsort(whole.to_energy(objectives), kind="stable")
     top = np.take_along_axis(top, order[..., None], 1)
     objectives = np.take_along_axis(objectives, order, 1)
     variables: Variables = {
         "best_objective": ((), objectives[:, 0]),
-        "best_energy": ((), to_energy(whole, objectives[:, 0])),
+        "best_energy": ((), whole.to_energy(objectives[:, 0])),
         "best_state": (("site",), top[:, 0]),
-        "feasible": ((), whole.is_feasible(top[:, 0])),
-        "best_sweep": ((), search.best_sweep),
-        "run_best_objective": (("run",), whole.objective(by_run)),
+        "feasible": ((), whole.is_feasible(top[:, :1])[:, 0]),
+        "best_sweep": ((), findings.best_sweep),
+        "run_best_objective": (("run",), whole.objectives(by_run)),
         "run_best_state": (("run", "site"), by_run),
-        **_trace(search, reduction, objectives[:, 0], timed),
-        **measurements(search.simulation),
+        **_trace(findings, reduction, objectives[:, 0], timed=not request.is_repeatable),
+        **measurements(findings.simulation),
     }
-    if constraints_of(whole) is not None:
+    if whole.has_constraints:
         variables["run_feasible"] = ("run",), whole.is_feasible(by_run)
-    if lists_top:
+    if request.keep:
         variables["top_state"] = ("rank", "site"), top
         variables["top_objective"] = ("rank",), objectives
-    last = search.simulation.attrs()
-    counts = {name: type(last[name])(x + float(last[name])) for name, x in search.earlier.items()}
-    return variables, counts | {"searched_sites": reduction.problem.sites}
+    attrs = attrs | findings.counts() | {"searched_sites": reduction.left.sites}
+    if reduction.guess is not None:
+        attrs["recognised_groups"] = reduction.guess.attrs()["constraints"]
+    return labelled(findings.simulation, variables, attrs | {"schedule": request.schedule}, whole)
 
 
-def _trace(search: Search, reduction: Reduction, best: np.ndarray, timed: bool) -> Variables:
+def warn_of_doubts(result: xr.Dataset, reduction: Reduction) -> None:
+    whole, attrs, failed = reduction.whole, result.attrs, np.flatnonzero(~result["feasible"].values)
+    if len(failed):
+        is_proved = attrs["stop_reason"] == "proof"
+        verdict = "no state is feasible" if is_proved else "no feasible state was found"
+        if whole.instances and not is_proved:
+            verdict += f" for {len(failed)} of {len(whole)} instances, such as number {failed[0]}"
+        broken = whole.describe_violated(failed[0], np.atleast_2d(result["best_state"])[failed[0]])
+        warnings.warn(f"{verdict}. In the nearest, {broken}", InfeasibleWarning, stacklevel=3)
+    is_cut_short = attrs["stop_reason"] in ("time", "sweeps") and attrs["sweeps"] < _REAL_SEARCH
+    if is_cut_short and reduction.lowest is None:
+        warnings.warn(
+            f"the limit ended the search after {attrs['sweeps']} sweeps and "
+            f"{attrs['compile_seconds']:.1f} s of compiling, so its best state may be far from "
+            "optimal; allow more time or sweeps",
+            ShortSearchWarning,
+            stacklevel=3,
+        )
+
+
+def _trace(findings: Findings, reduction: Reduction, best: np.ndarray, timed: bool) -> Variables:
     """A repeatable result leaves out the seconds, which would differ from call to call."""
-    sweeps, seconds, levels = map(np.array, zip(*search.improvements, strict=True))
+    sweeps, seconds, levels = map(np.array, zip(*findings.improvements, strict=True))
     levels = np.where(levels < INFEASIBLE, levels, np.nan)
-    excess = (levels - levels[-1]) * search.unit
-    energy = to_energy(reduction.whole, best) + excess
-    objective = np.where(excess == 0, best, to_objective(reduction.whole, energy))
+    excess = (levels - levels[-1]) * findings.target.unit
+    energy = reduction.whole.to_energy(best) + excess
+    objective = np.where(excess == 0, best, reduction.whole.to_objective(energy))
     shown = {"objective": objective.T, "sweep": sweeps} | ({"seconds": seconds} if timed else {})
     return {
         f"trace_{name}": (("improvement",), np.broadcast_to(values, objective.T.shape))

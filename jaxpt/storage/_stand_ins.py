@@ -12,6 +12,8 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from jaxpt._checks import is_jax_only
+
 # The attributes that hold {stand-in: name}, and a variable's own type.
 NAMES, _TYPE = "jaxpt_names", "jaxpt_dtype"
 _PARTS = "real_and_imaginary"
@@ -39,11 +41,6 @@ def with_legal_names(dataset: xr.Dataset) -> xr.Dataset:
 
 def with_own_names(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.rename(json.loads(dataset.attrs.pop(NAMES, "{}")))
-
-
-def is_jax_only(dtype: np.dtype) -> bool:
-    """Whether this is one of the narrow types that JAX adds to NumPy's."""
-    return dtype.type.__module__ == "ml_dtypes"
 
 
 def needs_stand_in(dtype: np.dtype) -> bool:

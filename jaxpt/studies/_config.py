@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxpt._checks import finite_array, one_of, whole_number
 from jaxpt._keys import derive, seed_key
+from jaxpt._options import Options
 from jaxpt.formats._formats import read
 from jaxpt.formats._toml import read_toml
 from jaxpt.problems._classes import generate, lattice_shape
 from jaxpt.problems._problem import Problem, as_batch, batch_size
-from jaxpt.runs import METHODS, Options, instances_to_fill, make_plan
+from jaxpt.runs import METHODS, instances_to_fill, make_tuning
 from jaxpt.schedules._static import STATIC, geometric
 from jaxpt.storage._atomic import PathLike
 from jaxpt.studies._presets import PRESETS
@@ -191,7 +192,7 @@ def _group(entry: dict[str, Any], kind: str, size: int, **source: Any) -> Group:
 
 def _tuning(method: str, moves: dict[str, str], table: Any) -> dict[str, Any]:
     """Return the keywords for `tune`, with every default spelled out."""
-    plan = make_plan(method, **{n: x for n, x in table.items() if n not in ("runs", "swap")})
+    plan = make_tuning(method, **{n: x for n, x in table.items() if n not in ("runs", "swap")})
     options = Options(table.get("runs", 1), swap=table.get("swap", moves["swap"]))
     sweeps, runs = "auto" if plan.lengthens else plan.sweeps, max(options.runs, plan.least_runs)
     own = {"iterations": plan.iterations, "sweeps": sweeps, "restart": plan.restart}

@@ -11,6 +11,7 @@ from jax import lax
 from jaxpt._types import ByRung, Scalar, Tree
 from jaxpt.kernels._base import Kernel
 from jaxpt.kernels._native import loop
+from jaxpt.moves import Move
 from jaxpt.tempering import _tally
 from jaxpt.tempering._measures import Bonds, Measure, add_measurement
 from jaxpt.tempering._observers import TRACES
@@ -38,6 +39,7 @@ class Orders(NamedTuple, Generic[_Number]):
     offset: _Number  # its place in the segment
     sweeps: _Number
     swap_every: _Number
+    move_every: _Number
     first_record: _Number  # sweeps until the first record and measurement
     thin: _Number
 
@@ -56,6 +58,7 @@ def _call(function: Callable[..., Tree], *arguments: Tree) -> Tree:
 def run_chunk(
     program: Program,
     kernel: Kernel,
+    moves: tuple[Move, ...],
     beta: ByRung,
     ids: ByRung,
     state: TileState,
@@ -72,9 +75,10 @@ def run_chunk(
         number.astype(jnp.int32) for number in (orders.sweeps, orders.first_record, orders.thin)
     )
     if call is not _call and all(measure.is_native for measure in program.measures):
-        return call(functools.partial(run_chunk, program), kernel, beta, ids, state, vector)
+        return call(functools.partial(run_chunk, program), kernel, moves, beta, ids, state, vector)
 
-    setting = Setting(kernel, beta, kernel.rates(beta), ids, orders.swap_every)
+    periods = orders.swap_every, orders.move_every
+    setting = Setting(kernel, beta, kernel.rates(beta), ids, *periods, moves)
     measure = functools.partial(add_measurement, program.measures, kernel, bonds)
     if program.stride is not None:
         return _stride(program, program.stride, setting, measure, vector, state)

@@ -14,8 +14,6 @@ from jaxpt._types import ByChain, ByRung, Scalar, Seeds, Tree
 from jaxpt.kernels._bits import PARITY_CODE, SWAP_CODE, random_bits, uniform
 from jaxpt.kernels._native import loop, row, stage, staged
 
-SWAPS = ("even_odd", "random", "sequential")
-
 Take = Callable[[ByRung, Tree, int, Tree], Tree]
 
 

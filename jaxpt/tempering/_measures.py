@@ -82,7 +82,6 @@ class Custom:
 
     name: str
     function: Callable[[Replica], jax.typing.ArrayLike]
-    takes_spins: bool
     is_native: ClassVar[bool] = False  # it may sort, scatter or call a library
 
     @property
@@ -90,12 +89,8 @@ class Custom:
         return (self.name,)
 
     def __call__(self, kernel: Kernel, storage: Storage, bonds: Bonds) -> Values:
-        def one(state: Replica) -> jax.Array:
-            # In int8, a product such as s @ s would overflow.
-            value = self.function(state.astype(jnp.float32) if self.takes_spins else state)
-            return jnp.asarray(value, float)
-
-        return {self.name: jax.vmap(jax.vmap(one))(kernel.unpack(storage))}
+        values = jax.vmap(jax.vmap(lambda state: jnp.asarray(self.function(state), float)))
+        return {self.name: values(kernel.unpack(storage))}
 
 
 Measure: TypeAlias = Magnet | SpinGlass | Custom

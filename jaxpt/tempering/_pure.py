@@ -1,5 +1,6 @@
 """Parallel tempering as pure functions."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -10,28 +11,21 @@ from numpy.typing import ArrayLike
 
 from jaxpt._checks import is_traced, ladder_array, namespace, one_of, spin_array, whole_number
 from jaxpt._keys import key_words
+from jaxpt._options import SWAPS, UPDATES
 from jaxpt._types import Array, Key, States, Temperatures, Tree
-from jaxpt.kernels._backend import ACCELERATOR, Backend, guest_backend
-from jaxpt.kernels._base import Job, Kernel, Spec
-from jaxpt.kernels._choice import choose
-from jaxpt.kernels._metropolis import UPDATES
-from jaxpt.kernels._native import as_guest
-from jaxpt.problems import _model
-from jaxpt.problems._graph import Graph
+from jaxpt.kernels._base import Kernel
+from jaxpt.kernels._native import in_users_jit
 from jaxpt.problems._model import Model
-from jaxpt.problems._problem import Problem, check_problem, graph_of
-from jaxpt.tempering._exchange import SWAPS
+from jaxpt.problems._problem import Problem
+from jaxpt.targets._traced import System, check_single, start, with_spins
 from jaxpt.tempering._guard import undifferentiable
 from jaxpt.tempering._walkers import FIRST_DOWN, UP, Outcome, Setting, Walkers, advance, first_tags
 
 
 class _Inner(NamedTuple):
-    kernel: Kernel
+    system: System
     walkers: Walkers
-    offset: jax.Array
     sweep: jax.Array
-    problem: Problem | Model
-    is_held: Array  # (site,)
 
 
 class State(NamedTuple):
@@ -48,15 +42,16 @@ class State(NamedTuple):
     @property
     def states(self) -> States:
         """The spins, or a model's states with the axes (run, rung) in front of each leaf."""
-        read = type(self.inner.kernel).unpack
+        read = type(self.inner.system.kernel).unpack
         for _ in range(self.inner.sweep.ndim):  # the state has been through vmap or scan
             read = jax.vmap(read)
-        return read(self.inner.kernel, self.inner.walkers.storage)
+        return read(self.inner.system.kernel, self.inner.walkers.storage)
 
     @property
     def energy(self) -> jax.Array:
         """float32, of shape (run, rung)."""
-        return (self.inner.walkers.energy + self.inner.offset[..., None, None]).astype(np.float32)
+        offset = self.inner.system.offset[..., None, None]
+        return (self.inner.walkers.energy + offset).astype(np.float32)
 
 
 class Info(NamedTuple):
@@ -103,8 +98,8 @@ def init(
     if ladder.ndim != 1:
         raise ValueError(f"temperatures has shape {ladder.shape}; init takes a single ladder")
     shape = whole_number("runs", runs), len(ladder)
-    start = _start_model if isinstance(problem, Model) else _start_spins
-    inner = start(words, problem, shape, initial_state)  # type: ignore[arg-type]
+    system, storage, energy = start(words, problem, shape, initial_state)
+    inner = _Inner(system, Walkers(storage, energy, jnp.asarray(first_tags(*shape))), jnp.uint32(0))
     return State(jnp.asarray(ladder, jnp.float32), inner)
 
 
@@ -114,10 +109,10 @@ def with_problem(state: State, problem: Problem) -> State:
     Clamped spins stay clamped. To be the carry of a `scan`, the problem must keep its `edges`.
     """
     old = _problem_of(state, "with_problem")
-    _check_single(problem)
+    check_single(problem)
     if list(problem.labels) != list(old.labels):
         raise ValueError(f"the replicas belong to {old}, whose sites are not those of {problem}")
-    return _respun(state, problem, state.spins, state.inner.is_held)
+    return _respun(state, problem, state.spins, state.inner.system.is_held)
 
 
 def clamp(state: State, sites: ArrayLike, spins: ArrayLike) -> State:
@@ -153,18 +148,15 @@ def step(
     """
     swap, update = one_of("swap", swap, SWAPS), one_of("update", update, UPDATES)
     state, info = _step(jnp.asarray(key_words(key))[:2], state, swap, update)
-    if isinstance(state.inner.problem, Model) and not is_traced(state):
-        _model.require_defined(
-            np.asarray(state.inner.walkers.energy), state.states, "the model's move"
-        )
+    state.inner.system.require_defined(state.inner.walkers.energy, lambda: state.states)
     return state, info
 
 
 @jax.jit(static_argnums=(2, 3))
 def _step(words: jax.Array, state: State, swap: str, update: str) -> tuple[State, Info]:
     temperature, inner = jax.lax.stop_gradient(state)
-    spec = inner.kernel.spec._replace(update=update)
-    kernel = type(inner.kernel)(inner.kernel.tables, inner.kernel.weights, spec)
+    spec = inner.system.kernel.spec._replace(update=update)
+    kernel = dataclasses.replace(inner.system.kernel, spec=spec)
     shape = spec.chains, spec.rungs
     beta = jnp.broadcast_to(1 / temperature, shape).astype(jnp.float32)
 
@@ -172,15 +164,15 @@ def _step(words: jax.Array, state: State, swap: str, update: str) -> tuple[State
         ids = jnp.arange(beta.size, dtype=jnp.uint32).reshape(shape)
         return advance(Setting(kernel, beta, kernel.rates(beta), ids), swap, *rest)
 
-    call = functools.partial(as_guest, run) if spec.backend.is_native else run
+    call = functools.partial(in_users_jit, run) if spec.backend.is_native else run
     walkers, outcome = undifferentiable(
         call(kernel, beta, words, inner.sweep, inner.walkers),
-        causes=(state.temperature, state.inner.kernel.weights, state.inner.walkers.energy),
+        (state.temperature, state.inner.system.kernel.weights, state.inner.walkers.energy),
     )
     state = state._replace(inner=state.inner._replace(walkers=walkers, sweep=inner.sweep + 1))
     return state, Info(
         state.energy,
-        outcome.flips / len(inner.is_held),
+        outcome.flips / len(inner.system.is_held),
         outcome.attempted[:, :-1],
         outcome.accepted[:, :-1],
         walkers.label == UP,
@@ -189,78 +181,17 @@ def _step(words: jax.Array, state: State, swap: str, update: str) -> tuple[State
     )
 
 
-def _start_model(words: jax.Array, model: Model, shape: tuple[int, int], given: States) -> _Inner:
-    layout = _model.state_layout(model)
-    if given is None:
-        states = _model.first_states(model, words, *shape)
-    else:
-        states = _model.given_states(layout, given, *shape)
-    energy, size = _model.energies_of(model, states), _model.state_size(layout)
-    if not is_traced(energy):
-        source = "the model's init" if given is None else "initial_state"
-        _model.require_defined(np.asarray(energy), states, source)
-    graph = Graph(range(size), np.zeros((0, 2)))
-    kernel = _build(Job(graph, np.zeros((1, 0)), None, *shape, ACCELERATOR, model=model))
-    return _at_start(kernel, states, energy, jnp.float32(0), model, jnp.zeros(size, bool))
-
-
-def _start_spins(
-    words: jax.Array, problem: Problem, shape: tuple[int, int], given: ArrayLike | None
-) -> _Inner:
-    _check_single(problem)
-    if given is None:
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        spins = jax.random.rademacher(key, (*shape, problem.sites), jnp.int8)
-    else:
-        given = spin_array("initial_state", given, problem.labels)
-        spins = jnp.broadcast_to(given, (*shape, problem.sites)).astype(jnp.int8)
-    return _with_spins(guest_backend(), _plain(problem), spins, np.zeros(problem.sites, bool))
-
-
-def _plain(problem: Problem) -> Problem:
-    """Put a problem in one form, whatever the user's, so that a state can be a loop's carry."""
-    xp, terms = namespace(problem), (problem.couplings, problem.fields, problem.offset)
-    couplings, fields, offset = (xp.asarray(values, np.float32) for values in terms)
-    return Problem(couplings, fields, offset, graph_of(problem), "ising")
-
-
-@jax.jit(static_argnums=0)
-def _with_spins(backend: Backend, problem: Problem, spins: Array, is_held: Array) -> _Inner:
-    couplings, fields, (runs, rungs, _) = problem.couplings, problem.fields, spins.shape
-    job = Job(graph_of(problem), couplings[None], fields[None], runs, rungs, backend)
-    energy = Problem(couplings, fields, 0.0, job.graph, "ising").energy(spins).astype(jnp.float32)
-    return _at_start(_build(job).holding(is_held), spins, energy, problem.offset, problem, is_held)
-
-
 def _respun(state: State, problem: Problem, spins: Array, is_held: Array) -> State:
-    new = _with_spins(state.inner.kernel.spec.backend, _plain(problem), spins, is_held)
-    walkers = new.walkers._replace(tag=state.inner.walkers.tag)
-    return state._replace(inner=new._replace(walkers=walkers, sweep=state.inner.sweep))
-
-
-def _build(job: Job) -> Kernel:
-    spec = Spec(job.runs, job.rungs, job.backend)
-    return jax.tree.map(jnp.asarray, choose(job).build(job, np.zeros(job.runs, int), spec))
-
-
-def _at_start(
-    kernel: Kernel,
-    states: States,
-    energy: jax.Array,
-    offset: jax.Array,
-    problem: Problem | Model,
-    is_held: Array,
-) -> _Inner:
-    storage, tags = jax.tree.map(jnp.asarray, (kernel.pack(states), first_tags(*energy.shape)))
-    return _Inner(kernel, Walkers(storage, energy, tags), offset, jnp.uint32(0), problem, is_held)
+    old, walkers, sweep = state.inner
+    system, storage, energy = with_spins(old.kernel.spec.backend, problem, spins, is_held)
+    return state._replace(inner=_Inner(system, Walkers(storage, energy, walkers.tag), sweep))
 
 
 def _problem_of(state: State, caller: str) -> Problem:
-    if isinstance(state.inner.problem, Model):
-        raise TypeError(f"{caller} takes the replicas of a Problem, not those of a Model")
+    problem = state.inner.system.spin_problem(caller)
     if state.inner.sweep.ndim:
         raise ValueError(f"{caller} takes one state; jax.vmap it over a batch of them")
-    return state.inner.problem
+    return problem
 
 
 def _positions(sites: ArrayLike, count: int) -> jax.Array:
@@ -270,21 +201,3 @@ def _positions(sites: ArrayLike, count: int) -> jax.Array:
     if not is_traced(held) and len({*held.tolist()} & {*range(count)}) < len(held):
         raise ValueError(f"sites must be distinct positions from 0 to {count - 1}, not {sites!r}")
     return jnp.asarray(held, jnp.int32)
-
-
-def _check_single(problem: Problem) -> None:
-    check_problem(problem)
-    if problem.instances is not None:
-        raise ValueError(
-            "tempering takes a single problem; for a batch, jax.vmap it over the problem"
-        )
-    if problem.sites == 0:
-        raise ValueError("the problem has no sites")
-    if is_traced(problem):
-        return
-    size = float(np.abs(problem.couplings).sum() + np.abs(problem.fields).sum())
-    if size > 1e37 or 0 < size < 1e-30:
-        raise ValueError(
-            f"the coefficients sum to {size:.3g} in size, which float32 cannot work with; "
-            "rescale the problem, or use jaxpt.sample, which does so itself"
-        )

@@ -73,7 +73,7 @@ def _added(is_first: Scalar, sums: Sums, energy: ByRung, label: ByRung, outcome:
 
 
 def improve(kernel: Kernel, best: Best, offset: Scalar, walkers: Walkers) -> Best:
-    walkers = walkers._replace(energy=kernel.standing(walkers.storage, walkers.energy))
+    walkers = walkers._replace(energy=kernel.ranking_energy(walkers.storage, walkers.energy))
     lowest = walkers.energy.min(axis=1)
     better = lowest < best.energy
 

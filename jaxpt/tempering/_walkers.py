@@ -1,5 +1,6 @@
 """One step of parallel tempering for a tile: a sweep, then a round of exchanges."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxpt._types import ByRung, Scalar, Storage, Tree
 from jaxpt.kernels._base import Draw, Kernel
 from jaxpt.kernels._bits import sweep_seeds
 from jaxpt.kernels._native import stage
+from jaxpt.moves import Move, compose
 from jaxpt.tempering import _exchange
 
 # A replica's label says which end of the ladder it touched last. The order matters:
@@ -41,6 +43,8 @@ class Setting(NamedTuple):
     rates: Tree
     ids: ByRung  # a number for each place, unique under one key
     swap_every: Scalar | int = 1
+    move_every: Scalar | int = 1
+    moves: tuple[Move, ...] = ()
 
 
 class Outcome(NamedTuple):
@@ -62,7 +66,12 @@ def advance(
     """Do sweep number `sweep`. All randomness comes from it, the two key words and the ids."""
     kernel, seeds = setting.kernel, sweep_seeds(key, sweep, setting.ids)
     draw = Draw(sweep, stage(lambda: seeds))
-    storage, energy, flips = kernel.sweep(walkers.storage, setting.rates, draw)
+    storage = walkers.storage
+    if setting.moves:
+        move = functools.partial(compose, setting.moves, kernel, setting.rates, draw)
+        is_due = sweep % setting.move_every == setting.move_every - 1
+        storage = lax.cond(is_due, move, lambda storage: storage, storage)
+    storage, energy, flips = kernel.sweep(storage, setting.rates, draw)
 
     round_number, phase = divmod(sweep, setting.swap_every)
     is_due = phase == setting.swap_every - 1

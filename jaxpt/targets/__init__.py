@@ -1,0 +1,37 @@
+"""Private. What is tempered. No other package asks which kind of target it has."""
+
+from typing import Any
+
+from jaxpt.problems._model import Model
+from jaxpt.problems._problem import check_problem, constraints_of
+from jaxpt.targets._base import Target
+from jaxpt.targets._searchable import INFEASIBLE, Landscape, Minimum, Presolved, Searchable
+from jaxpt.targets.constrained._target import Constrained
+from jaxpt.targets.ising._target import Ising
+from jaxpt.targets.model._target import ModelTarget
+
+__all__ = [
+    "INFEASIBLE",
+    "Landscape",
+    "Minimum",
+    "Presolved",
+    "Searchable",
+    "Target",
+    "searchable",
+    "target_of",
+]
+
+
+def target_of(problem: Any) -> Target:
+    """Return the target of whatever a user may pass as a `problem`."""
+    if isinstance(problem, Target):
+        return problem
+    return ModelTarget(problem) if isinstance(problem, Model) else searchable(problem)
+
+
+def searchable(problem: Any) -> Searchable:
+    if isinstance(problem, Searchable):
+        return problem
+    check_problem(problem, keeps_constraints=True)
+    constraints = constraints_of(problem)
+    return Ising(problem) if constraints is None else Constrained(problem, constraints)

@@ -1,0 +1,1 @@
+"""Pairs of spins, with no constraint: the couplings, their kernels, presolve and descent."""

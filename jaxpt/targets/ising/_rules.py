@@ -1,0 +1,75 @@
+"""Which kernel sweeps an Ising problem. The thresholds are where two were measured to tie."""
+
+import numpy as np
+
+from jaxpt.kernels._base import Job
+from jaxpt.kernels._colouring import colour
+from jaxpt.kernels._rules import Rule
+from jaxpt.targets.ising._along_sites import ROWS, AlongSites
+from jaxpt.targets.ising._couplings import Couplings
+from jaxpt.targets.ising._dense import Dense
+from jaxpt.targets.ising._packed import Packed
+from jaxpt.targets.ising._popcount import Popcount
+from jaxpt.targets.ising._rejection_free import RejectionFree
+from jaxpt.targets.ising._sparse import Sparse
+from jaxpt.targets.ising._tabulated import AnySize, Tabulated
+from jaxpt.targets.ising._wide_dense import WideDense
+from jaxpt.targets.ising._wide_sparse import WideSparse
+
+_POPCOUNT_SITES = 48
+
+
+def _sparse_time(job: Job[Couplings]) -> float:
+    """Return the time of the sparse kernel's sweep, as a share of the dense one's."""
+    return job.terms.graph.density / (0.6 if job.terms.couplings.dtype == np.int16 else 0.4)
+
+
+def _is_sparse(job: Job[Couplings]) -> bool:
+    return _sparse_time(job) <= 1
+
+
+def _has_few_replicas(job: Job[Couplings]) -> bool:
+    """Whether padding the colours wastes less than padding the replicas would."""
+    if job.terms.graph.density > 0.5:
+        return False
+    sizes = np.bincount(colour(job.terms.graph))
+    return job.runs * job.rungs * (sizes + -sizes % ROWS).sum() < 40 * job.sites
+
+
+def _repays_tables(job: Job[Couplings]) -> bool:
+    return job.sites >= 96 and job.sites * job.runs * job.rungs >= 2**13
+
+
+# Kernels of one name give the same run, so only a change of name may change a result.
+RULES = [
+    Rule(Packed, lambda job: Packed.fill(job) >= 5 / 8),
+    Rule(Popcount, lambda job: job.backend.is_native and job.sites >= _POPCOUNT_SITES),
+    Rule(AlongSites, _has_few_replicas),
+    Rule(Sparse, _is_sparse),
+    Rule(WideSparse, _is_sparse),
+    Rule(Tabulated, _repays_tables),
+    Rule(Dense),
+    Rule(WideDense),
+]
+SMALL_SEARCH_RULES = [Rule(AnySize), *RULES]
+
+
+def search_rules(flip_rate: float) -> list[Rule]:
+    """For a search that accepts this share of its flips. It need not be exact, or keep its path."""
+
+    def tabulated_time(job: Job[Couplings]) -> float:
+        return 0.35 + 40 / job.sites if _repays_tables(job) else 1
+
+    def rejects_nearly_all(job: Job[Couplings]) -> bool:
+        popcount_time = _POPCOUNT_SITES / job.sites if Popcount.accepts(job) else 1
+        time = flip_rate * (8 + 2000 / job.sites)
+        return time < min(_sparse_time(job), popcount_time, tabulated_time(job))
+
+    return [
+        Rule(RejectionFree, rejects_nearly_all),
+        *RULES[:2],
+        Rule(
+            Tabulated, lambda job: _repays_tables(job) and tabulated_time(job) < _sparse_time(job)
+        ),
+        *RULES[2:],
+    ]
