@@ -9,6 +9,15 @@ from types import ModuleType
 
 from jaxpt import analysis, problems, schedules, studies, tempering
 from jaxpt._version import __version__
+from jaxpt._warnings import (
+    FileWarning,
+    FlowWarning,
+    InfeasibleWarning,
+    JaxptWarning,
+    ShortSearchWarning,
+    SpeedWarning,
+    UnreliableWarning,
+)
 from jaxpt.analysis._differentiable import expectation, log_partition
 from jaxpt.analysis._tts import tts
 from jaxpt.formats._formats import read
@@ -22,8 +31,15 @@ from jaxpt.storage._netcdf import load, save
 from jaxpt.studies._study import study
 
 __all__ = [
+    "FileWarning",
+    "FlowWarning",
+    "InfeasibleWarning",
+    "JaxptWarning",
     "Model",
     "Problem",
+    "ShortSearchWarning",
+    "SpeedWarning",
+    "UnreliableWarning",
     "__version__",
     "analysis",
     "expectation",

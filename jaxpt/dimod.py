@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxpt._checks import finite_array, whole_number
 from jaxpt._keys import generator, seed_key
 from jaxpt._types import Key
+from jaxpt._warnings import ShortSearchWarning, UnreliableWarning
 from jaxpt.formats import _cqm
 from jaxpt.formats._entries import from_entries
 from jaxpt.problems._constructors import sorted_labels, with_offset
@@ -19,7 +20,7 @@ from jaxpt.problems._problem import Problem
 from jaxpt.problems._scale import coefficients
 from jaxpt.runs import measured_ladder, sample
 from jaxpt.schedules import geometric, inverse_linear
-from jaxpt.solving import MOST_SITES, RUNGS, ShortSearchWarning, solve
+from jaxpt.solving import MOST_SITES, RUNGS, solve
 
 try:
     import dimod
@@ -219,6 +220,7 @@ def _best_states(
         warnings.warn(
             "both ends of beta_range are equal, but each read is still the best state of its run; "
             "for samples at that temperature, pass boltzmann=True",
+            UnreliableWarning,
             stacklevel=3,
         )
     is_enumerated = ends is None and problem.sites <= MOST_SITES

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._checks import one_of
+from jaxpt._warnings import UnreliableWarning
 from jaxpt.analysis._blocks import (
     FEWEST_GROUPS,
     Estimator,
@@ -152,7 +153,11 @@ def crossings(results: Mapping[int, xr.Dataset], of: str = "correlation_ratio") 
         if of not in results[size]:
             raise ValueError(f"the result for size {size} has no {of}{hint}")
         if results[size][of].isnull().all():
-            warnings.warn(f"the {of} of size {size} is NaN on every rung{hint}", stacklevel=2)
+            warnings.warn(
+                f"the {of} of size {size} is NaN on every rung{hint}",
+                UnreliableWarning,
+                stacklevel=2,
+            )
     found = [_crossing(results[a], results[b], of) for a, b in itertools.pairwise(sizes)]
     temperature, error = zip(*found, strict=True)
     variables = {"crossing_temperature": temperature, "crossing_temperature_error": error}
@@ -208,6 +213,7 @@ def _unless_too_few(result: xr.Dataset, groups: Totals) -> xr.Dataset:
     warnings.warn(
         f"the errors are NaN, as they need {FEWEST_GROUPS} independent runs or blocks and there "
         f"are {groups.sizes['group']}; use more runs, or measure or record more sweeps",
+        UnreliableWarning,
         stacklevel=3,
     )
     return result.assign({n: x * np.nan for n, x in result.items() if str(n).endswith("_error")})

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxpt._checks import is_traced, namespace
 from jaxpt._types import Array
+from jaxpt._warnings import UnreliableWarning
 
 
 class DensityOfStates(NamedTuple):
@@ -93,5 +94,6 @@ def warn_unanchored() -> None:
     warnings.warn(
         "log Z and the entropy are NaN, as the ladder does not reach high enough, without a gap, "
         "to count all states of a spin problem; use one such as inverse_linear(t_min, 1e9, m)",
+        UnreliableWarning,
         stacklevel=3,
     )

@@ -20,6 +20,7 @@ from jaxpt import tempering
 from jaxpt._checks import is_traced, positive_number, whole_number
 from jaxpt._keys import key_words
 from jaxpt._types import Key, Replica, Scalar, Tree
+from jaxpt._warnings import UnreliableWarning
 from jaxpt.problems._graph import Graph
 from jaxpt.problems._problem import Problem, check_problem, graph_of
 
@@ -114,7 +115,9 @@ def log_partition(
     value = _for_each(functools.partial(_log_z, graph_of(problem), sizes), key, reduced) - offset
     if not is_traced(value) and np.isnan(value).any():
         warnings.warn(
-            "log Z is NaN, as neighbouring rungs do not overlap; raise rungs", stacklevel=2
+            "log Z is NaN, as neighbouring rungs do not overlap; raise rungs",
+            UnreliableWarning,
+            stacklevel=2,
         )
     return value
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from jaxpt._warnings import UnreliableWarning
 from jaxpt.analysis._blocks import (
     FEWEST_GROUPS,
     GROUPS,
@@ -248,4 +249,8 @@ def _warn(result: xr.Dataset) -> None:
         found.insert(2, f"the link-overlap identity is missed by up to {missed:.1f}")
     where = "over the batch as a whole" if prefix else f"in {failures} instance(s)"
     aside = ", although the averages over the batch pass" if is_batch_good else ""
-    warnings.warn(f"{', '.join(found)}, {where}{aside}; raise burn_in and sweeps", stacklevel=3)
+    warnings.warn(
+        f"{', '.join(found)}, {where}{aside}; raise burn_in and sweeps",
+        UnreliableWarning,
+        stacklevel=3,
+    )

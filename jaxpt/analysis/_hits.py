@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._checks import finite_array
+from jaxpt._warnings import UnreliableWarning
 from jaxpt.problems._problem import Problem
 
 
@@ -22,6 +23,7 @@ def first_hits(run: xr.Dataset, reference: Any, stacklevel: int = 2) -> xr.Datas
         warnings.warn(
             f"runs beat the reference energy of {int(beaten.sum())} instance(s), by up to "
             f"{float((reference - lowest).max()):.6g}; it is lowered to theirs",
+            UnreliableWarning,
             stacklevel=stacklevel,
         )
     residual = energy - np.minimum(reference, lowest)
@@ -33,6 +35,7 @@ def first_hits(run: xr.Dataset, reference: Any, stacklevel: int = 2) -> xr.Datas
         warnings.warn(
             f"{int(cut_short.sum())} run(s) stopped at a target short of the reference. They count "
             "as misses, so the time may be too long; sample again with the reference as target",
+            UnreliableWarning,
             stacklevel=stacklevel,
         )
     # Once every run has hit, the sweeps that were spared could change nothing.

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._checks import one_of, whole_number
+from jaxpt._warnings import UnreliableWarning
 from jaxpt.analysis._traces import ORDER_PARAMETERS, independent_runs
 from jaxpt.storage._meanings import describe
 
@@ -65,6 +66,7 @@ def autocorrelation_time(run: xr.Dataset, of: str = "energy") -> xr.DataArray:
         warnings.warn(
             "the run is shorter than 50 autocorrelation times at some rungs, so they may be "
             "underestimated; run for longer",
+            UnreliableWarning,
             stacklevel=2,
         )
     name = "autocorrelation_time"

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxpt._checks import finite_array
+from jaxpt._warnings import UnreliableWarning
 from jaxpt.analysis._blocks import FEWEST_GROUPS, GROUPS, blocks_per_run
 from jaxpt.analysis._density import DensityOfStates, Unanchored, level_weights, warn_unanchored
 from jaxpt.analysis._reweighting import count_levels, first_guess, log_density
@@ -70,6 +71,7 @@ class _Fit(NamedTuple):
                 f"few samples bear on some temperatures, such as {temperatures[~is_sampled][0]:.4g}"
                 ", so the values there are unreliable; stay within the ladder, add hotter rungs "
                 "if it is frozen, or record more sweeps",
+                UnreliableWarning,
                 stacklevel=5,
             )
         in_gap = (self.gaps[:, :1] < temperatures) & (temperatures < self.gaps[:, 1:])
@@ -259,6 +261,7 @@ def _fit(run: xr.Dataset, observable: str | None = None) -> _Fit:
         warnings.warn(
             f"the energies of rung {gaps[0]} and the next hardly overlap, so reweighting "
             "across them is unreliable; add rungs there",
+            UnreliableWarning,
             stacklevel=3,
         )
     fit = _Fit(whole, estimates[1:], lowest, ladder, np.stack([ladder[gaps], ladder[gaps + 1]], 1))
@@ -287,6 +290,7 @@ def _settled_from(fit: _Fit, runs: int, energy: np.ndarray, values: np.ndarray) 
                 "reweighting does not give back the rungs' own means, so it is unreliable; the "
                 "observable may depend only on one replica, or on those of runs 2k and 2k + 1 if "
                 'the run has them and its "overlap", and not on the temperature',
+                UnreliableWarning,
                 stacklevel=6,
             )
             return np.nan
@@ -297,6 +301,7 @@ def _settled_from(fit: _Fit, runs: int, energy: np.ndarray, values: np.ndarray) 
     warnings.warn(
         f"the runs disagree or drift up to rung {last}, so the values there are unreliable; "
         "raise burn_in and sweeps, or add hotter rungs",
+        UnreliableWarning,
         stacklevel=6,
     )
     return np.append(fit.ladder, np.nan)[last + 1]

@@ -13,6 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 
 from jaxpt._types import ByRung, Scalar, Tree
+from jaxpt._warnings import SpeedWarning
 from jaxpt.engine._cache import load_or_compile
 from jaxpt.engine._devices import BY_TILE, EVERYWHERE
 from jaxpt.kernels._base import Kernel, Spec
@@ -108,6 +109,7 @@ def _compile(
         warnings.warn(
             f"JAX {jax.__version__} could not compile the sweeps as one CPU function, so they "
             f"will run more slowly: {str(error)[:200]}",
+            SpeedWarning,
             stacklevel=2,
         )
         return attempt(as_native=False)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpt._checks import require_memory
 from jaxpt._types import ChainStates, PerChain, Records, States, Storage, Tree
+from jaxpt._warnings import UnreliableWarning
 from jaxpt.engine._audit import energy_error
 from jaxpt.engine._compile import Tile, Wave, compile_wave
 from jaxpt.engine._devices import Devices
@@ -219,6 +220,7 @@ class Engine:
         warnings.warn(
             f"{fault}. The last sweeps are done again, and the run goes on more slowly, without "
             f"compiler hints.{doubt if unchecked else ''}",
+            UnreliableWarning,
             stacklevel=2,
         )
         self._as_native, self._compiled = False, None

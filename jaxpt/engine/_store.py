@@ -14,6 +14,8 @@ from pathlib import Path
 
 import jax
 
+from jaxpt._warnings import SpeedWarning
+
 _MOST_BYTES = 2**28
 _OFF = ("off", "0", "false", "no")
 # Entries, and the scratch files of writers that were killed. Nothing else is ever deleted.
@@ -90,6 +92,7 @@ def open_store() -> Store | None:
     warnings.warn(
         f"compiled code is not kept, since other users may be able to write to {folder}; delete "
         "that folder, or set JAXPT_CACHE to one of your own or to 'off'",
+        SpeedWarning,
         stacklevel=1,
     )
     return None

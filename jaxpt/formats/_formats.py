@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxpt._checks import one_of, whole_number
+from jaxpt._warnings import FileWarning
 from jaxpt.formats import _arrays, _comments, _lists, _unsupported
 from jaxpt.formats._detection import (
     EDGES,
@@ -120,7 +121,7 @@ def read(
     if source.is_guessed and not repr(problem.labels).isascii():
         source.doubts.append(GUESSED)
     for doubt in source.doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+        warnings.warn(f"{path}: {doubt}", FileWarning, stacklevel=2)
     return maximized(problem) if maximize else problem
 
 

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from jaxpt._warnings import FileWarning
 from jaxpt.formats._encoding import GUESSED, decoded
 
 _HINTS = {
@@ -23,7 +24,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         settings = tomllib.loads(text)
         if guesses and not repr(settings).isascii():
-            warnings.warn(f"{path}: {GUESSED}", stacklevel=4)
+            warnings.warn(f"{path}: {GUESSED}", FileWarning, stacklevel=4)
         return settings
     except RecursionError:
         raise ValueError(f"{path} is not valid TOML: it is nested too deeply") from None

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxpt._warnings import UnreliableWarning
 from jaxpt.analysis._health import bottleneck, complaints, praise
 from jaxpt.plot import _ladders, _physics, _studies
 from jaxpt.plot._canvas import page, panel, wrapped
@@ -130,7 +131,7 @@ def _moves(run: xr.Dataset, axes: list[Axes]) -> None:
 
 def _judged(figure: Figure, found: list[str], otherwise: str, colour: str) -> Figure:
     for complaint in found:
-        warnings.warn(complaint, stacklevel=3)
+        warnings.warn(complaint, UnreliableWarning, stacklevel=3)
     lines = [wrapped(line, 0.85 * figure.get_figwidth()) for line in found or [otherwise]]
     figure.suptitle("\n".join(lines), color="firebrick" if found else colour, fontsize="medium")
     return figure

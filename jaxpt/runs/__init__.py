@@ -9,12 +9,11 @@ from jaxpt.runs._sample import sample
 from jaxpt.runs._signals import ending_on_sigterm
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._sizing import KernelType, instances_to_fill, kernel_for, make_job, runs_to_fill
-from jaxpt.runs._tune import FlowWarning, tune
+from jaxpt.runs._tune import tune
 
 __all__ = [
     "METHODS",
     "Band",
-    "FlowWarning",
     "KernelType",
     "Loop",
     "Simulation",

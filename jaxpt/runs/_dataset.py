@@ -13,6 +13,7 @@ from jaxpt._checks import first_where
 from jaxpt._keys import key_words
 from jaxpt._types import Variables
 from jaxpt._version import __version__
+from jaxpt._warnings import UnreliableWarning
 from jaxpt.runs._means import mean_variables, time_coordinates
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import heat_capacity, ratio
@@ -146,7 +147,7 @@ def warn_if_empty(simulation: Simulation) -> None:
         cause = f"nothing was measured or recorded in {sweeps:,} sweeps, as thin={options.thin:,}"
     else:
         return
-    warnings.warn(cause, stacklevel=3)
+    warnings.warn(cause, UnreliableWarning, stacklevel=3)
 
 
 def warn_if_unresolved(simulation: Simulation) -> None:
@@ -161,5 +162,6 @@ def warn_if_unresolved(simulation: Simulation) -> None:
             f"{floats.dtype} resolves this problem's energies only to about {step[i]:.3g}, "
             f"which is coarse beside the temperature {ladder[i]:.3g}, so averages at that rung "
             "are unreliable; raise the lowest temperature or shrink the largest coefficients",
+            UnreliableWarning,
             stacklevel=3,
         )

@@ -10,6 +10,7 @@ from jaxpt._checks import whole_number
 from jaxpt._keys import derive
 from jaxpt._options import Options
 from jaxpt._types import Key, Temperatures
+from jaxpt._warnings import FlowWarning
 from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
 from jaxpt.runs._adapt import adapt, make_tuning
@@ -18,10 +19,6 @@ from jaxpt.runs._loop import Loop
 from jaxpt.runs._melting import given_or_measured
 from jaxpt.runs._simulation import Simulation
 from jaxpt.targets import target_of
-
-
-class FlowWarning(UserWarning):
-    """The feedback method had too little to go on."""
 
 
 def tune(

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._types import Variables
+from jaxpt._warnings import InfeasibleWarning, ShortSearchWarning
 from jaxpt.runs import labelled, measurements
 from jaxpt.solving._findings import Findings
 from jaxpt.solving._reduce import Reduction
@@ -15,14 +16,6 @@ from jaxpt.targets import INFEASIBLE
 
 # Finding the temperatures takes about this many sweeps.
 _REAL_SEARCH = 100
-
-
-class ShortSearchWarning(UserWarning):
-    """A limit ended the search before it had really begun."""
-
-
-class InfeasibleWarning(UserWarning):
-    """The best state that was found breaks a constraint."""
 
 
 def report(

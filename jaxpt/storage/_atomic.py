@@ -14,6 +14,8 @@ from pathlib import Path
 
 import filelock
 
+from jaxpt._warnings import FileWarning
+
 PathLike = str | os.PathLike[str]
 
 # How file systems say that they have no locks. 524 is the Linux kernel's own ENOTSUPP.
@@ -124,6 +126,7 @@ def _warn_of_no_locks(folder: Path) -> None:
     warnings.warn(
         f"files in {folder} cannot be locked, so jaxpt goes on without; keep two runs from "
         "sharing a file there",
+        FileWarning,
         stacklevel=3,
     )
 

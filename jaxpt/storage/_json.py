@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxpt._warnings import FileWarning
+
 
 def to_python(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
@@ -28,7 +30,11 @@ def to_json(value: Any) -> str:
             return {"bytes": item.hex()}
         if isinstance(item, np.ndarray):
             return {"array": [tagged(item.tolist()), item.dtype.str]}
-        warnings.warn(f"a {type(item).__name__} is saved as text, and loads as text", stacklevel=2)
+        warnings.warn(
+            f"a {type(item).__name__} is saved as text, and loads as text",
+            FileWarning,
+            stacklevel=2,
+        )
         return repr(item)
 
     return json.dumps(tagged(value))

@@ -13,11 +13,12 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._version import __version__
+from jaxpt._warnings import FlowWarning, UnreliableWarning
 from jaxpt.analysis._hits import first_hits, tuning_costs
 from jaxpt.analysis._tts import tts
 from jaxpt.engine import is_writer
 from jaxpt.problems._problem import Problem, batch_size, to_energy, to_objective
-from jaxpt.runs import FlowWarning, ending_on_sigterm, progress_bar, sample
+from jaxpt.runs import ending_on_sigterm, progress_bar, sample
 from jaxpt.storage._atomic import PathLike, check_writable
 from jaxpt.storage._meanings import describe
 from jaxpt.storage._netcdf import save
@@ -185,6 +186,7 @@ def _run_batch(
             warnings.warn(
                 f"{group.name} N={group.size}: a run beat the reference energy of instance(s) "
                 f"{instances[beaten].tolist()}, so it is lowered and their batch runs again",
+                UnreliableWarning,
                 stacklevel=5,
             )
             # Runs that stopped at the old reference say nothing about the new one.

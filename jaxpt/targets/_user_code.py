@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpt._types import Tree
+from jaxpt._warnings import FileWarning
 
 _MOST_REPLICAS, _MOST_NUMBERS = 64, 256  # of a trial
 _ROUNDING = 1e-5
@@ -84,6 +85,7 @@ def require_same_code(trials: dict[str, Trial], stored: dict[str, Any]) -> None:
             f"the code of the {' and the '.join(doubtful)} has changed since the checkpoint. It "
             "gives the same results on the states that were tried, so the run goes on; if it "
             "differs on others, start afresh",
+            FileWarning,
             stacklevel=2,
         )
 
