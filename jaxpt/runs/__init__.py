@@ -1,7 +1,9 @@
 """Private. A simulation in time: the chunk loop, tuning, checkpoints and datasets."""
 
-from jaxpt.runs._adapt import METHODS, adapt, make_tuning
-from jaxpt.runs._dataset import labelled, measurements, start_and_goal
+from jaxpt.runs._adapt import METHODS, Tuner, make_tuning
+from jaxpt.runs._checkpoint import Checkpoint
+from jaxpt.runs._checkpoint_file import CHECKSUM, CheckpointFile, require_settings
+from jaxpt.runs._dataset import digest, labelled, measurements, start_and_goal
 from jaxpt.runs._inputs import goal_for, ladder_for
 from jaxpt.runs._loop import Loop, progress_bar
 from jaxpt.runs._melting import Band, measured_ladder, set_ladders
@@ -12,12 +14,16 @@ from jaxpt.runs._sizing import KernelType, instances_to_fill, kernel_for, make_j
 from jaxpt.runs._tune import tune
 
 __all__ = [
+    "CHECKSUM",
     "METHODS",
     "Band",
+    "Checkpoint",
+    "CheckpointFile",
     "KernelType",
     "Loop",
     "Simulation",
-    "adapt",
+    "Tuner",
+    "digest",
     "ending_on_sigterm",
     "goal_for",
     "instances_to_fill",
@@ -29,6 +35,7 @@ __all__ = [
     "measured_ladder",
     "measurements",
     "progress_bar",
+    "require_settings",
     "runs_to_fill",
     "sample",
     "set_ladders",

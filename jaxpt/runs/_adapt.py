@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxpt._checks import one_of, positive_number, whole_number
-from jaxpt._types import Variables
+from jaxpt._types import Tree, Variables
 from jaxpt.engine import cached_jit, require_same
 from jaxpt.runs._flow_record import BLOCKS, FlowRecord
 from jaxpt.runs._loop import Loop
@@ -27,6 +27,7 @@ METHODS: dict[str, ModuleType] = {
 }
 # With sweeps="auto", an iteration ends at this many times its usual length, trusted or not.
 _LONGEST = 16
+_BETWEEN = -1  # iterations
 
 Measurement = dict[str, np.ndarray]  # each has the ladder as its first axis
 
@@ -47,6 +48,11 @@ class Tuning(NamedTuple):
         return 2 if self.lengthens else 1
 
 
+def own_settings(method: str) -> list[str]:
+    module = METHODS[method]
+    return list(inspect.signature(module.update).parameters)[1 + len(module.INPUTS) :]
+
+
 def make_tuning(
     method: str,
     iterations: int | None = None,
@@ -54,8 +60,7 @@ def make_tuning(
     restart: bool = False,
     **settings: Any,
 ) -> Tuning:
-    module = METHODS[one_of("method", method, METHODS)]
-    known = list(inspect.signature(module.update).parameters)[1 + len(module.INPUTS) :]
+    module, known = METHODS[one_of("method", method, METHODS)], own_settings(method)
     if unknown := settings.keys() - set(known):
         own = f"; its own are {', '.join(known)}" if known else ""
         raise TypeError(f"the {method} method has no setting {unknown.pop()!r}{own}")
@@ -80,76 +85,110 @@ def make_tuning(
     )
 
 
-def adapt(
-    simulation: Simulation, loop: Loop, tuning: Tuning, finished: Callable[[], bool] = lambda: False
-) -> Variables:
-    """Tune `simulation`'s ladder in place. Return the history, with a leading instance axis.
+class Tuner:
+    """Tunes a simulation's ladder in place. A ladder without an instance axis pools the batch."""
 
-    A ladder without an instance axis is tuned on the counts of the whole batch.
-    """
-    require_same(**tuning._asdict())
-    schedule = _Schedule(tuning, simulation.ladder)
-    uses_flow = "flow" in METHODS[tuning.method].INPUTS
-    record = FlowRecord(simulation, schedule.ladders, tuning.lengthens) if uses_flow else None
-    history: list[Measurement] = []
-    for iteration in range(tuning.iterations):
-        simulation.set_ladder(schedule.ladder("temperature"))
-        if tuning.restart and iteration > 0:
-            simulation.randomise()
+    def __init__(self, simulation: Simulation, loop: Loop, tuning: Tuning) -> None:
+        require_same(**tuning._asdict())
+        self._simulation, self._loop, self._tuning = simulation, loop, tuning
+        self._schedule = _Schedule(tuning, simulation.ladder)
+        uses_flow, ladders = "flow" in METHODS[tuning.method].INPUTS, self._schedule.ladders
+        self._record = FlowRecord(simulation, ladders, tuning.lengthens) if uses_flow else None
+        self._history: list[Measurement] = []
+        self._start = _BETWEEN  # the sweep at which the present iteration began
+
+    def saved(self) -> dict[str, np.ndarray]:
+        """Return all that it knows between two chunks."""
+        leaves = {f"state_{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(self._state))}
+        history = {f"history_{name}": x for name, (_, x) in _stacked(self._history).items()}
+        return leaves | history | {"counters": np.array([self._start, len(self._history)])}
+
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        structure = jax.tree.structure(self._state)
+        leaves = [saved[f"state_{i}"] for i in range(sum(n.startswith("state_") for n in saved))]
+        self._schedule.state, flows = jax.tree.unflatten(structure, leaves)
+        if self._record:
+            self._record.state = flows
+        self._start, count = saved["counters"].tolist()
+        names = _measure(self._simulation, self._schedule.ladders)
+        self._history = [{n: saved[f"history_{n}"][:, i] for n in names} for i in range(count)]
+
+    def run(self, shares_time: bool = True, **hooks: Any) -> None:
+        """Iterate until done or stopped. `hooks` are those of `Loop.run`.
+
+        If it `shares_time`, iterations that lengthen end early enough for all to be done.
+        """
+        simulation, loop, tuning = self._simulation, self._loop, self._tuning
+        advance = functools.partial(loop.run, simulation, **hooks)
+        for iteration in range(len(self._history), tuning.iterations):
+            if self._start == _BETWEEN:
+                self._begin_iteration()
+            share = loop.remaining / (tuning.iterations - iteration) if shares_time else np.inf
+            if self._record:
+                is_complete = self._run_blocks(self._record, advance, loop.elapsed + share)
+            else:
+                is_complete = advance(self._start + tuning.sweeps)
+            if not is_complete:
+                return
+            self._end_iteration(is_complete=True)
+
+    def finish(self) -> Variables:
+        """Give the simulation the result. Return the history, with a leading instance axis."""
+        tuning, schedule = self._tuning, self._schedule
+        if self._start != _BETWEEN:
+            if self._record:
+                self._record.end_block()
+            if tuning.lengthens or not self._history:
+                self._end_iteration(is_complete=False)
+        variables = _stacked(self._history)
+        if self._record:
+            variables |= _judged(variables["flow"][1], self._record, tuning)
+        if tuning.method == "rejection":
+            for name, kind in (("barrier", float), ("recommended_rungs", int)):
+                values = np.asarray(cached_jit(_attribute, name)(schedule.state), kind)
+                is_measured = np.asarray(schedule.state.iteration).all()
+                variables[name] = (), values if is_measured else values + np.nan
+        self._simulation.set_ladder(schedule.ladder("result"))
+        return variables
+
+    @property
+    def _state(self) -> Tree:
+        return self._schedule.state, self._record and self._record.state
+
+    def _begin_iteration(self) -> None:
+        self._simulation.set_ladder(self._schedule.ladder("temperature"))
+        if self._tuning.restart and self._history:
+            self._simulation.randomise()
+        if self._record:
+            self._record.begin_iteration(len(self._history))
+        self._start = self._simulation.position
+
+    def _end_iteration(self, is_complete: bool) -> None:
+        history, record, self._start = self._history, self._record, _BETWEEN
+        history.append(_measure(self._simulation, self._schedule.ladders))
         if record:
-            complete = _run_blocks(simulation, loop, tuning, record, iteration, finished)
-        else:
-            complete = loop.run(simulation, simulation.position + tuning.sweeps, finished=finished)
-        if history and not complete and not tuning.lengthens:
-            break
-        history.append(_measure(simulation, schedule.ladders))
-        if record:
-            schedule.replay([m | {"flow": record.flow(i)} for i, m in enumerate(history)])
-        elif complete:
-            schedule.update(history[-1])
-        if not complete:
-            break
+            self._simulation.pause(np.array(False))
+            self._schedule.replay([m | {"flow": record.flow(i)} for i, m in enumerate(history)])
+        elif is_complete:
+            self._schedule.update(history[-1])
 
-    variables = _stacked(history)
-    if record:
-        variables |= _judged(variables["flow"][1], record, tuning)
-    if tuning.method == "rejection":
-        for name, kind in (("barrier", float), ("recommended_rungs", int)):
-            values = np.asarray(cached_jit(_attribute, name)(schedule.state), kind)
-            is_measured = np.asarray(schedule.state.iteration).all()
-            variables[name] = (), values if is_measured else values + np.nan
-    simulation.set_ladder(schedule.ladder("result"))
-    return variables
-
-
-def _run_blocks(
-    simulation: Simulation,
-    loop: Loop,
-    tuning: Tuning,
-    record: FlowRecord,
-    iteration: int,
-    finished: Callable[[], bool],
-) -> bool:
-    """Do one iteration in blocks. Return whether it came to its end without being stopped."""
-    record.begin_iteration(iteration)
-    start, blocks = simulation.position, min(BLOCKS, tuning.sweeps)
-    deadline = loop.elapsed + loop.remaining / (tuning.iterations - iteration)
-    for block in range(1, 1 + blocks * (_LONGEST if tuning.lengthens else 1)):
-        complete = loop.run(simulation, start + block * tuning.sweeps // blocks, finished=finished)
-        record.end_block()
-        if tuning.lengthens:
-            # The first ladders only steer, and may be too poor for any round trip.
-            is_done = (
-                record.is_stationary if iteration < tuning.iterations - 2 else record.is_trusted
-            )
-            trusted = is_done(iteration, tuning.sweeps)
-            simulation.pause(trusted)
-            if trusted.all() or loop.elapsed >= deadline:
-                break
-        if not complete:
-            break
-    simulation.pause(np.array(False))
-    return complete
+    def _run_blocks(
+        self, record: FlowRecord, advance: Callable[[int], bool], deadline: float
+    ) -> bool:
+        """Do an iteration in blocks. Return whether it came to its end without being stopped."""
+        tuning, iteration = self._tuning, len(self._history)
+        # The first ladders only steer, and may be too poor for any round trip.
+        is_done = record.is_stationary if iteration < tuning.iterations - 2 else record.is_trusted
+        blocks = min(BLOCKS, tuning.sweeps)
+        for block in range(record.blocks_in(iteration), blocks * _LONGEST**tuning.lengthens):
+            if not advance(self._start + (block + 1) * tuning.sweeps // blocks):
+                return False
+            record.end_block()
+            if tuning.lengthens:
+                self._simulation.pause(trusted := is_done(iteration, tuning.sweeps))
+                if trusted.all() or self._loop.elapsed >= deadline:
+                    break
+        return True
 
 
 class _Schedule:
@@ -236,7 +275,7 @@ def _measure(simulation: Simulation, ladders: int) -> Measurement:
 
 def _stacked(history: list[Measurement]) -> Variables:
     variables: Variables = {}
-    for name in history[0]:
+    for name in history[0] if history else ():
         values = np.stack([measured[name] for measured in history], axis=1)
         inner = "pair" if name == "swap_acceptance" else "rung"
         variables[name] = ("iteration", inner)[: values.ndim - 1], values

@@ -123,10 +123,10 @@ def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Vari
     if simulation.goal is not None:
         sweeps = simulation.statistics().sweeps[:, 0]
         variables["measured_sweeps"] = ("run",), simulation.by_run(sweeps)
-    return variables | trace_variables(simulation, traces)
+    return variables | _trace_variables(simulation, traces)
 
 
-def trace_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Variables:
+def _trace_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Variables:
     return {
         name: (
             ("run", "sweep", "rung", *simulation.target.state_dims(name, trace.ndim - 3)),

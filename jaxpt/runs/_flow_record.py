@@ -67,6 +67,9 @@ class FlowRecord:
         joined = (np.concatenate([old, new[None]]) for old, new in zip(blocks, block, strict=True))
         self.state = FlowState(Counts._make(joined), now)
 
+    def blocks_in(self, iteration: int) -> int:
+        return int((self.state.blocks.iteration[:, 0, 0] == iteration).sum())
+
     def flow(self, iteration: int) -> np.ndarray:
         """Return the flow (ladder, rung) over the blocks that count, and NaN if none does."""
         blocks, counted = self.state.blocks, self._counted(iteration)[..., None]

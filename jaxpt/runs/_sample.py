@@ -13,6 +13,7 @@ from jaxpt._types import Key, States, Temperatures
 from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
 from jaxpt.runs._checkpoint import Checkpoint
+from jaxpt.runs._checkpoint_file import CheckpointFile
 from jaxpt.runs._dataset import (
     labelled,
     run_variables,
@@ -116,11 +117,9 @@ def sample(
         system = target_of(problem)
         ladder = given_or_measured(key, system, temperatures, may_end_at_infinity=True)
         goal = goal_for(system, target)
-        store = (
-            None
-            if checkpoint is None
-            else Checkpoint(checkpoint, checkpoint_every, loop, initial_state)
-        )
+        file = None
+        if checkpoint is not None:
+            file = CheckpointFile("sample", checkpoint, checkpoint_every, loop)
         simulation = Simulation(
             key,
             system.for_sampling(ladder),
@@ -130,14 +129,11 @@ def sample(
             goal=goal,
             functions=functions,
         )
-        path = store.path if store else None
-        traces = Traces(simulation.empty_traces(), sweeps // options.thin, path)
+        traces = Traces(simulation.empty_traces(), sweeps // options.thin, file and file.path)
         start = simulation.initial_state
         attrs = start_and_goal(target, initial_state if start is None else start)
-        if store:
-            store.resume(simulation, traces, attrs, until)
-            loop.bar.update(simulation.position)
-
+        if store := file and Checkpoint(file, simulation, loop, traces):
+            store.resume(attrs, until, initial_state)
         attrs["requested_sweeps"] = sweeps  # set after resuming, which may extend a run
 
         def after_chunk(records: dict[str, np.ndarray]) -> None:
@@ -145,8 +141,7 @@ def sample(
             traces.append(records)
             if store:
                 store.note(records)
-                if store.is_due():
-                    store.write(simulation, traces, attrs, final=False)
+                store.write_if_due(attrs)
 
         loop.run(simulation, until, after_chunk)
         warn_if_unresolved(simulation)
@@ -154,8 +149,8 @@ def sample(
         if store:
             # A scheduler's SIGTERM leaves little time, so the small checkpoint goes first.
             if traces.spooled and loop.interrupted:
-                store.write(simulation, traces, attrs, final=False)
-            store.write(simulation, traces, attrs, final=True)
+                store.write(attrs, final=False)
+            store.write(attrs)
             if traces.spooled:
                 return store.result()
         return labelled(

@@ -7,17 +7,20 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._checks import whole_number
-from jaxpt._keys import derive
+from jaxpt._keys import derive, key_words
 from jaxpt._options import Options
 from jaxpt._types import Key, Temperatures
 from jaxpt._warnings import FlowWarning
 from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
-from jaxpt.runs._adapt import adapt, make_tuning
+from jaxpt.runs._adapt import Tuner, make_tuning, own_settings
+from jaxpt.runs._checkpoint import Checkpoint
+from jaxpt.runs._checkpoint_file import CheckpointFile
 from jaxpt.runs._dataset import labelled
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._melting import given_or_measured
 from jaxpt.runs._simulation import Simulation
+from jaxpt.storage._atomic import PathLike
 from jaxpt.targets import target_of
 
 
@@ -37,6 +40,8 @@ def tune(
     update: str = "metropolis",
     cluster_every: int | None = None,
     time_limit: float | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
     progress: bool | None = None,
     **settings: Any,
 ) -> xr.Dataset:
@@ -56,7 +61,10 @@ def tune(
         runs: Independent runs whose counts are pooled for each instance.
         pool: Pool over the instances too, and return one ladder for the batch.
         restart: Begin each iteration from random spins, not from the last iteration's.
-        swap, swap_every, update, cluster_every, time_limit, progress: As in `jaxpt.sample`.
+        checkpoint: A NetCDF file to save to as it goes, and to resume from if it exists. The
+            result is that of one unbroken call, so `time_limit` then only pauses "auto".
+        swap, swap_every, update, cluster_every: As in `jaxpt.sample`.
+        time_limit, checkpoint_every, progress: Likewise.
         settings: `epsilon` and `density` ("derived" or "printed") for the feedback method;
             `optimizer` (any from optax) and `objective` (a function of a
             `schedules.gradient.Prediction`) for the gradient one.
@@ -78,20 +86,27 @@ def tune(
     if not pool and instances is not None:
         ladder = np.broadcast_to(ladder, (instances, ladder.shape[-1]))
     total = None if tuning.lengthens else tuning.iterations * tuning.sweeps
-    with Loop(total, time_limit, progress) as loop:
+    attrs = {
+        "key": np.asarray(key_words(key)),
+        "method": method,
+        "iterations": tuning.iterations,
+        "sweeps_per_iteration": "auto" if tuning.lengthens else tuning.sweeps,
+        "pool": int(pool),
+        "restart": int(restart),
+        **{name: _describe(value) for name, value in tuning.settings},
+    }
+    with Loop(total, time_limit, progress, catch_sigterm=checkpoint is not None) as loop:
         simulation = Simulation(own_key, target.for_sampling(ladder), ladder, options)
-        variables = adapt(simulation, loop, tuning)
-        simulation.key = key
-        attrs = {
-            "method": method,
-            "iterations": tuning.iterations,
-            "sweeps_per_iteration": "auto" if tuning.lengthens else tuning.sweeps,
-            "pool": int(pool),
-            "restart": int(restart),
-            **{name: _describe(value) for name, value in tuning.settings},
-            **loop.attrs(),
-        }
-        tuned = labelled(simulation, variables, attrs)
+        tuner = Tuner(simulation, loop, tuning)
+        if checkpoint is None:
+            tuner.run()
+        else:
+            file = CheckpointFile("tune", checkpoint, checkpoint_every, loop)
+            store = Checkpoint(file, simulation, loop, steers=tuner)
+            store.resume(dict.fromkeys(own_settings(method)) | attrs)
+            tuner.run(shares_time=False, after_chunk=lambda _: store.write_if_due(attrs))
+            store.write(attrs)
+        tuned = labelled(simulation, tuner.finish(), attrs | loop.attrs())
     if pool and instances is not None:
         tuned = tuned.isel(instance=0, drop=True)
     if not loop.interrupted and (tuning.lengthens or not loop.stopped):

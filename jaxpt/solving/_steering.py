@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxpt._keys import derive
-from jaxpt.runs import Band, Simulation, adapt, kernel_for, make_tuning, set_ladders
+from jaxpt.runs import Band, Simulation, Tuner, kernel_for, make_tuning, set_ladders
 from jaxpt.schedules import geometric
 from jaxpt.solving._search import Search
 
@@ -52,8 +52,9 @@ def tune(search: Search, method: str) -> None:
     share = min(1.0, _TUNING_SHARE * left / (full.iterations * full.sweeps))
     sweeps = max(min(20, int(left)), int(share * full.sweeps), 2)
     iterations = max(1, min(full.iterations, int(_TUNING_SHARE * left) // sweeps))
-
-    adapt(search.simulation, search.loop, make_tuning(method, iterations, sweeps), search.look)
+    tuner = Tuner(search.simulation, search.loop, make_tuning(method, iterations, sweeps))
+    tuner.run(finished=search.look)
+    tuner.finish()
 
 
 def steer(search: Search, band: Band) -> None:
