@@ -14,7 +14,7 @@ from jaxpt.kernels._tiling import cut
 from jaxpt.problems._model import is_key
 
 # A tile holds about this many numbers, which repays the cost of dispatching its operations.
-_TILE_SIZE = 2**13
+_TILE_SIZE, _MOST_BUSY_CHAINS = 2**13, 16
 
 
 class PlainKernel(Kernel):
@@ -33,6 +33,11 @@ class PlainKernel(Kernel):
         most = job.backend.widest_tile(_TILE_SIZE) / (job.rungs * job.sites)
         tiles = -(-job.runs // int(np.clip(most, 1, job.runs)))
         return Tiling(cut(job.instances, job.runs, -(-job.runs // tiles)))
+
+    @classmethod
+    def busy_chains(cls, job: Job) -> int:
+        filling = min(_TILE_SIZE // (job.rungs * job.sites), _MOST_BUSY_CHAINS)
+        return max(super().busy_chains(job), filling)
 
     @classmethod
     def build(cls, job: Job, instances: np.ndarray, spec: Spec) -> Self:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,7 @@ from jaxpt.storage._netcdf import load, save
 
 PREFIX = "resume_"  # of the variables and attributes that only serve to resume
 CHECKSUM, _CALL = f"{PREFIX}checksum", f"{PREFIX}call"
+_Taken = TypeVar("_Taken")
 
 
 class CheckpointFile:
@@ -48,18 +49,19 @@ class CheckpointFile:
         self._cost = agree(time.perf_counter() - start)[0]
         self._last = self._loop.elapsed + self._cost
 
-    def read(self, fingerprint: str, take: Callable[[xr.Dataset], None]) -> None:
+    def read(self, fingerprint: str, take: Callable[[xr.Dataset], _Taken]) -> _Taken | None:
         """If there is a checkpoint of this problem, `take` it. Any other file is refused."""
         # Every host has read the file before the first replaces it.
         with failing_together(f"resume from {self.path}"):
-            if exists := self.path.exists():
-                self._read(fingerprint, take)
+            exists = self.path.exists()
+            taken = self._read(fingerprint, take) if exists else None
         if agree(exists)[0] != -agree(-exists)[0]:
             raise OSError(f"the hosts do not see the same {self.path}; all must share its folder")
         if is_writer():
             remove_leftovers(self.path)
+        return taken
 
-    def _read(self, fingerprint: str, take: Callable[[xr.Dataset], None]) -> None:
+    def _read(self, fingerprint: str, take: Callable[[xr.Dataset], _Taken]) -> _Taken:
         try:
             with load(self.path) as stored:
                 if CHECKSUM not in stored.attrs:
@@ -68,7 +70,7 @@ class CheckpointFile:
                     raise ValueError(f"it is a checkpoint of {call}, not of {self._call}")
                 if stored.attrs["problem_fingerprint"] != fingerprint:
                     raise ValueError("it belongs to another problem")
-                take(stored)
+                return take(stored)
         except (ValueError, KeyError) as error:
             reason = error if isinstance(error, ValueError) else f"it is damaged: no {error}"
             raise ValueError(

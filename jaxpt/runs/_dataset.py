@@ -111,10 +111,7 @@ def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Vari
         "best_energy": (("run",), target.to_energy(objective)),
         "best_objective": (("run",), objective),
         "best_sweep": (("run",), sweep),
-        **{
-            name: (("run", *target.state_dims(name.removeprefix("best_"), x.ndim - 2)), x)
-            for name, x in target.named_states("best_state", state).items()
-        },
+        **target.state_variables("best_state", ("run",), state),
         "energy_tolerance": ((), simulation.tolerance),
         **measurements(simulation),
         **mean_variables(simulation),

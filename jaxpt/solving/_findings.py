@@ -22,8 +22,9 @@ class Findings:
 
     def __init__(self, target: Searchable, simulation: Simulation, loop: Loop, keep: int) -> None:
         self.target, self.simulation, self._loop, self.keep = target, simulation, loop, keep
+        blank = np.ones(target.sites, target.layout.dtype)
         self.incumbents = [
-            Incumbent(target.landscape(i), target.sites, simulation.shape[1], keep)
+            Incumbent(target.landscape(i), blank, simulation.shape[1], keep)
             for i in range(len(target))
         ]
         self.merges = any(incumbent.landscape.merges for incumbent in self.incumbents)
@@ -31,11 +32,16 @@ class Findings:
         self.best_sweep = np.zeros(len(target), np.int64)
         self._earlier = {"sweeps": 0, "total_sweeps": 0, "seconds": 0.0, "compile_seconds": 0.0}
         self._noted = np.full(len(target), np.inf)
+        self._earlier_clock = 0.0
         self._taken = np.full(simulation.shape[:2], -1)
 
     @property
     def position(self) -> int:
         return int(self._earlier["sweeps"]) + self.simulation.position
+
+    @property
+    def clock(self) -> float:
+        return self._earlier_clock + self._loop.elapsed
 
     @property
     def levels(self) -> PerInstance:
@@ -49,6 +55,14 @@ class Findings:
         """Return the sweeps and the times of all simulations together."""
         last = self.simulation.attrs()
         return {name: x + type(x)(last[name]) for name, x in self._earlier.items()}
+
+    def go_on(
+        self, counts: dict[str, float], clock: float, trace: list[Improvement], sweep: PerInstance
+    ) -> None:
+        """Count an earlier call, which found the present best states at `sweep`."""
+        self._earlier = {name: type(x)(counts[name]) for name, x in self._earlier.items()}
+        self._earlier_clock, self.improvements = clock, trace
+        self.best_sweep[...], self._noted = sweep, self.levels
 
     def follow(self, simulation: Simulation) -> None:
         self.collect(every_run=True)
@@ -105,5 +119,5 @@ class Findings:
             self.best_sweep[instance] = max(self.best_sweep[instance], sweep)
             if self.improvements and self.improvements[-1].sweep == self.position:
                 self.improvements.pop()
-            improvement = Improvement(self.position, self._loop.elapsed, self._noted.copy())
+            improvement = Improvement(self.position, self.clock, self._noted.copy())
             self.improvements.append(improvement)

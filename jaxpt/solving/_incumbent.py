@@ -14,9 +14,10 @@ def is_as_low(level: np.ndarray | float, best: float) -> np.ndarray:
 
 
 class Incumbent:
-    def __init__(self, landscape: Landscape, sites: int, runs: int, keep: int) -> None:
-        self.landscape, self._keep = landscape, keep
-        self.best = self._challenger = Minimum(np.ones(sites, np.int8), np.inf)
+    def __init__(self, landscape: Landscape, blank: np.ndarray, runs: int, keep: int) -> None:
+        """`blank` is any state, to stand in until one is found."""
+        self.landscape, self._keep, self._dtype = landscape, keep, blank.dtype
+        self.best = self._challenger = Minimum(blank, np.inf)
         self.by_run = [self.best] * runs  # what each run found by itself
         self._kept: dict[bytes, Minimum] = {}
         self._failures = 0
@@ -74,11 +75,13 @@ class Incumbent:
         if self._keep == 1 or self.best.level >= INFEASIBLE:
             return self.best.state[None]
         expanded: set[bytes] = set()
+        seen = self._kept.copy()  # a checkpoint asks too, and must not change the search
         while waiting := [name for name in self._ranked() if name not in expanded]:
             expanded.add(waiting[0])
             for neighbour in self.landscape.neighbours(self._kept[waiting[0]], self._keep):
                 self._remember(neighbour)
-        return np.array([self._kept[name].state for name in self._ranked()])
+        top, self._kept = [self._kept[name].state for name in self._ranked()], seen
+        return np.array(top)
 
     def _take(self, minimum: Minimum) -> None:
         self._remember(minimum)
@@ -87,7 +90,7 @@ class Incumbent:
 
     def _remember(self, minimum: Minimum) -> None:
         if minimum.level < INFEASIBLE:
-            self._kept.setdefault(minimum.state.astype(np.int8).tobytes(), minimum)
+            self._kept.setdefault(minimum.state.astype(self._dtype).tobytes(), minimum)
         if len(self._kept) > 4 * self._keep:
             self._kept = {name: self._kept[name] for name in self._ranked()}
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpt._types import PerInstance, Shape, States
+from jaxpt._types import PerInstance
 from jaxpt.solving._request import Request
 from jaxpt.targets import Presolved, Searchable, searchable
 
@@ -22,10 +22,8 @@ class Reduction(NamedTuple):
     def expand(self, states: np.ndarray) -> np.ndarray:
         return states if self.presolved is None else self.presolved.expand(states)
 
-    def restrict(self, initial_state: States | None, shape: Shape) -> States | None:
-        if initial_state is None or self.presolved is None:
-            return initial_state
-        return self.whole.given_states(initial_state, shape)[..., self.presolved.kept]
+    def restrict(self, states: np.ndarray) -> np.ndarray:
+        return states if self.presolved is None else states[..., self.presolved.kept]
 
 
 def reduce(whole: Searchable, request: Request) -> Reduction:

@@ -37,18 +37,18 @@ def report(
     variables: Variables = {
         "best_objective": ((), objectives[:, 0]),
         "best_energy": ((), whole.to_energy(objectives[:, 0])),
-        "best_state": (("site",), top[:, 0]),
+        **whole.state_variables("best_state", (), top[:, 0]),
         "feasible": ((), whole.is_feasible(top[:, :1])[:, 0]),
         "best_sweep": ((), findings.best_sweep),
         "run_best_objective": (("run",), whole.objectives(by_run)),
-        "run_best_state": (("run", "site"), by_run),
+        **whole.state_variables("run_best_state", ("run",), by_run),
         **_trace(findings, reduction, objectives[:, 0], timed=not request.is_repeatable),
         **measurements(findings.simulation),
     }
     if whole.has_constraints:
         variables["run_feasible"] = ("run",), whole.is_feasible(by_run)
     if request.keep:
-        variables["top_state"] = ("rank", "site"), top
+        variables |= whole.state_variables("top_state", ("rank",), top)
         variables["top_objective"] = ("rank",), objectives
     attrs = attrs | findings.counts() | {"searched_sites": reduction.left.sites}
     if reduction.guess is not None:

@@ -1,6 +1,7 @@
 """Step 3: working through the phases."""
 
 import math
+from collections.abc import Callable
 
 from jaxpt._keys import derive
 from jaxpt._types import Key, States
@@ -11,6 +12,7 @@ from jaxpt.solving._findings import Findings
 from jaxpt.solving._plan import Phase
 from jaxpt.solving._reduce import Reduction
 from jaxpt.solving._request import Request
+from jaxpt.solving._resuming import Earlier
 from jaxpt.solving._search import Search
 from jaxpt.solving._stopping import stop_test
 
@@ -20,14 +22,21 @@ def run(
     phases: list[Phase],
     reduction: Reduction,
     request: Request,
-    initial_state: States | None,
+    start: States | Earlier | None,
     loop: Loop,
+    watch: Callable[[Findings], None],
 ) -> tuple[Findings, str]:
-    """Return what was found, and why the search stopped."""
+    """Return what was found, and why the search stopped. `watch` is called after each leg."""
     first, *later = phases
     shape = len(first.target), first.options.runs, first.ladder.shape[-1]
-    start = reduction.restrict(initial_state, shape)
+    if earlier := start if isinstance(start, Earlier) else None:
+        key = derive(key, "resumed", int(earlier.result.attrs["sweeps"]))
+        start = earlier.initial_state(first.options.runs)
+    if start is not None and reduction.presolved is not None:
+        start = reduction.restrict(reduction.whole.given_states(start, shape))
     findings = Findings(reduction.left, _simulation(key, first, start), loop, request.keep or 1)
+    if earlier:
+        earlier.give(findings, reduction)
     if reduction.lowest is not None:
         findings.learn(reduction.lowest, for_runs=first.share == 0)
     if first.share == 0:
@@ -39,7 +48,8 @@ def run(
     for phase in phases:
         if phase is not first:
             findings.follow(_simulation(derive(key, "flips"), phase, start))
-        search = Search(phase, findings, loop, request.last_sweep, stop_test(reduction, request))
+        is_done = stop_test(reduction, request)
+        search = Search(phase, findings, loop, request.last_sweep, is_done, watch)
         _work(search, phase)
         is_spent = findings.position >= request.last_sweep
         if loop.stopped or is_spent or (search.is_done and request.goal is not None):

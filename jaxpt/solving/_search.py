@@ -31,10 +31,11 @@ class Search:
         loop: Loop,
         sweeps: float,
         stop_test: Callable[[Findings], bool],
+        watch: Callable[[Findings], None],
     ) -> None:
         self.phase, self.findings, self.loop, self.is_done = phase, findings, loop, False
         self._sweeps, self._stop_test, self._target = sweeps, stop_test, phase.target
-        self._share, self._reserved = phase.share, 0.0
+        self._share, self._reserved, self._watch = phase.share, 0.0, watch
         self._start_up: float | None = None
         self._waiting: collections.deque[PerInstance] = collections.deque()
         self._queued = 0
@@ -107,6 +108,7 @@ class Search:
     def look(self, every_run: bool = False) -> bool:
         """Take the latest states, and return whether the search is done."""
         self.findings.collect(every_run)
+        self._watch(self.findings)
         self.is_done = self._stop_test(self.findings)
         return self.is_done
 

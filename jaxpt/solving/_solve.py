@@ -6,14 +6,18 @@ from numpy.typing import ArrayLike
 
 from jaxpt._checks import whole_number
 from jaxpt._keys import key_words
-from jaxpt._types import Key, Temperatures
+from jaxpt._types import Key, States, Temperatures
+from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
-from jaxpt.runs import Loop, goal_for, ladder_for, start_and_goal
+from jaxpt.runs import CheckpointFile, Loop, goal_for, ladder_for, start_and_goal
+from jaxpt.solving._findings import Findings
 from jaxpt.solving._plan import plan
 from jaxpt.solving._reduce import reduce
 from jaxpt.solving._report import report, warn_of_doubts
 from jaxpt.solving._request import Request
+from jaxpt.solving._resuming import read_earlier, write
 from jaxpt.solving._run import run
+from jaxpt.storage._atomic import PathLike
 from jaxpt.targets import searchable
 
 _DEFAULT_SECONDS = 10.0
@@ -21,7 +25,7 @@ _DEFAULT_SECONDS = 10.0
 
 def solve(
     key: Key,
-    problem: Problem,
+    problem: Problem | Model,
     time_limit: float | None = None,
     target: ArrayLike | None = None,
     schedule: str = "auto",
@@ -32,7 +36,9 @@ def solve(
     rungs: int | None = None,
     runs: int | None = None,
     cluster_every: int | str | None = "auto",
-    initial_state: ArrayLike | None = None,
+    initial_state: ArrayLike | States | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Look for the best state, choosing whatever is not given.
@@ -43,7 +49,7 @@ def solve(
 
     Args:
         key: A JAX key.
-        problem: One instance, or a batch. Its constraints, if any, need no penalty weight.
+        problem: One instance, a batch, or a `Model`. Constraints need no penalty weight.
         time_limit: Seconds, compilation included. They are used in full, short of a proof.
         target: Stop at this objective, in the problem's own terms; or one for each instance.
         schedule: "auto"; or "geometric", "inverse_linear" or a method of `jaxpt.tune` for plain
@@ -53,7 +59,9 @@ def solve(
             and `top_objective(rank)`.
         temperatures: A ladder to use, or to tune from. The default is measured during the run.
         rungs, runs: The defaults are 16, and as few as fill the machine.
-        cluster_every, initial_state, progress: As in `jaxpt.sample`.
+        checkpoint: A NetCDF file that holds the result so far. If it exists, the search goes on
+            from its states. `sweeps` then counts all calls, and `time_limit` this one.
+        cluster_every, initial_state, checkpoint_every, progress: As in `jaxpt.sample`.
 
     Returns:
         A dataset with `best_objective`, `best_energy`, `best_state(site)`, `best_sweep` and
@@ -61,9 +69,10 @@ def solve(
         run's own `run_best_objective` and `run_best_state`, the best value over time as
         `trace_objective`, and the last ladder with its diagnostics.
     """
-    attrs: dict[str, object] = {"key": np.asarray(key_words(key))}
+    words = np.asarray(key_words(key))
     seconds = _DEFAULT_SECONDS if time_limit is None and sweeps is None else time_limit
-    with Loop(sweeps and whole_number("sweeps", sweeps), seconds, progress) as loop:
+    total = sweeps and whole_number("sweeps", sweeps)
+    with Loop(total, seconds, progress, catch_sigterm=checkpoint is not None) as loop:
         whole = searchable(problem)
         goal = goal_for(whole, target)
         ladder = None if temperatures is None else ladder_for(whole, temperatures)
@@ -71,9 +80,27 @@ def solve(
             time_limit, goal, schedule, sweeps, keep, ladder, rungs, runs, cluster_every
         )
         reduction = reduce(whole, request)
+        file = None
+        if checkpoint is not None:
+            file = CheckpointFile("solve", checkpoint, checkpoint_every, loop)
+        start = (file and read_earlier(file, words, reduction)) or initial_state
+        attrs = {"key": words} | start_and_goal(target, None)
+
+        def result_of(findings: Findings, reason: str) -> xr.Dataset:
+            ending = loop.attrs() | {"stop_reason": reason}
+            return report(findings, reduction, request, attrs | ending)
+
+        def watch(findings: Findings) -> None:
+            if file and file.is_due():
+                write(file, findings, reduction, lambda: result_of(findings, "unfinished"))
+
         phases = plan(reduction, request)
-        findings, reason = run(key, phases, reduction, request, initial_state, loop)
-        attrs |= start_and_goal(target, initial_state) | loop.attrs() | {"stop_reason": reason}
-        result = report(findings, reduction, request, attrs)
+        findings, reason = run(key, phases, reduction, request, start, loop, watch)
+        if initial_state is not None:
+            given = whole.given_states(initial_state, findings.simulation.shape)
+            attrs |= start_and_goal(None, np.ravel(given).view(np.int8))
+        result = result_of(findings, reason)
+        if file:
+            write(file, findings, reduction, lambda: result)
     warn_of_doubts(result, reduction)
     return result

@@ -8,6 +8,7 @@ from jaxpt.targets._base import Target
 from jaxpt.targets._searchable import INFEASIBLE, Landscape, Minimum, Presolved, Searchable
 from jaxpt.targets.constrained._target import Constrained
 from jaxpt.targets.ising._target import Ising
+from jaxpt.targets.model._searched import SearchedModel
 from jaxpt.targets.model._target import ModelTarget
 
 __all__ = [
@@ -32,6 +33,9 @@ def target_of(problem: Any) -> Target:
 def searchable(problem: Any) -> Searchable:
     if isinstance(problem, Searchable):
         return problem
+    if isinstance(problem, Model):
+        model = SearchedModel(problem)
+        return model.for_sampling(model.widest_ends()[0])
     check_problem(problem, keeps_constraints=True)
     constraints = constraints_of(problem)
     return Ising(problem) if constraints is None else Constrained(problem, constraints)

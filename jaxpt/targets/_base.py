@@ -177,6 +177,14 @@ class Target(abc.ABC):
     def state_dims(self, name: str, axes: int) -> list[str]:
         return [f"{name}_axis_{axis}" for axis in range(axes)]
 
+    def state_variables(self, name: str, dims: tuple[str, ...], states: States) -> Variables:
+        """`name` ends in "state", and `dims` are those between the instance and one state."""
+        prefix, named = name.removesuffix("state"), self.named_states("state", states)
+        return {
+            prefix + own: ((*dims, *self.state_dims(own, x.ndim - 1 - len(dims))), x)
+            for own, x in named.items()
+        }
+
     def variables(self, best: PerRun, options: Options) -> Variables:
         """Return what else a run's dataset should hold, given each run's best state."""
         return {}

@@ -40,6 +40,6 @@ def test_the_minimum_is_found_with_a_finite_ladder(key, problem, minimum, withou
 
 
 def test_a_tiny_coupling_is_satisfied_too(key, without_proofs):
-    best = jaxpt.solve(key, jaxpt.ising({(0, 1): -1e-40, (1, 2): 1.0}), sweeps=100, runs=16)
-    first, second, third = best.run_best_state.values.T
-    assert (first != second).all() and (second == third).all()
+    couplings = {(0, leaf): -1e-40 for leaf in range(2, 22)} | {(0, 1): 1.0}
+    hub, partner, *leaves = jaxpt.solve(key, jaxpt.ising(couplings), sweeps=100).best_state.values
+    assert hub == partner and set(leaves) == {-hub}

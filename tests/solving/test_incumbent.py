@@ -9,7 +9,7 @@ from jaxpt.targets import searchable
 
 def test_copies_of_the_best_state_crowd_out_no_other():
     problem = jaxpt.qubo(np.diag([1.0, 2, 3, 4]), constraints=(np.ones(4), 1, 1))
-    incumbent = Incumbent(searchable(problem).landscape(0), 4, 1, 3)
+    incumbent = Incumbent(searchable(problem).landscape(0), np.ones(4, np.int8), 1, 3)
     states = 2 * np.eye(4, dtype=np.int8) - 1
     incumbent.offer(states[0])
     incumbent.notice(states[[3, 0, 0, 0, 0, 2, 1, 1]])
