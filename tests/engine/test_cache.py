@@ -98,7 +98,7 @@ def test_an_edit_of_the_source_is_noticed_before_and_after_the_import(folder, pa
 def test_a_users_code_is_never_kept(folder):
     outside = dataclasses.dataclass(frozen=True)(type("Sparse", (Sparse,), {}))
     outside.__module__ = Sparse.__module__
-    for recipe in (outside, Custom("m", np.sum, True), jax.tree.structure(TWO_LEVELS)):
+    for recipe in (outside, Custom("m", np.sum), jax.tree.structure(TWO_LEVELS)):
         assert compiles(recipe) and compiles(recipe)
     jaxpt.sample(KEY, TWO_LEVELS, [1.0], 1)
     assert not folder.exists()

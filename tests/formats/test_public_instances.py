@@ -11,7 +11,7 @@ import psutil
 import pytest
 import xarray as xr
 from exact import assert_same_run
-from surroundings import glass
+from scenes import glass
 from workers import KEY
 
 import jaxpt

@@ -220,9 +220,7 @@ def check_large(key, model, path):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_written_model_has_its_true_optimum(key, tmp_path, request, family):
-    if family == "big-M":
-        request.applymarker(pytest.mark.xfail(reason="a row's tolerance hides its small terms"))
+def test_a_written_model_has_its_true_optimum(key, tmp_path, family):
     outcomes, faults = collections.Counter(), []
     for number in range(MODELS // len(FAMILIES)):
         rng, is_large = np.random.default_rng([FAMILIES.index(family), number]), number % 250 == 249

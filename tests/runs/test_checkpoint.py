@@ -129,7 +129,7 @@ def test_a_full_disk_is_named(path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     jaxpt.save(xr.Dataset({"a": 1}), path)
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", full)
+    monkeypatch.setattr(xr.Dataset, "dump_to_store", full)
     with pytest.raises(OSError, match="the disk is full"):
         jaxpt.save(xr.Dataset({"a": 2}), path)
     np.testing.assert_array_equal(jaxpt.load(path).a, 1)

@@ -73,7 +73,7 @@ def test_a_cpu_steps_as_an_accelerator_does(key, sites, monkeypatch):
     ours = run()
     monkeypatch.setattr("jaxpt.targets._traced.users_backend", lambda: ACCELERATOR)
     theirs = run()
-    assert type(ours.inner.kernel) is not type(theirs.inner.kernel)
+    assert type(ours.inner.system.kernel) is not type(theirs.inner.system.kernel)
     np.testing.assert_array_equal(ours.spins, theirs.spins)
     np.testing.assert_array_equal(ours.energy, problem.energy(np.asarray(ours.spins)))
 
