@@ -18,16 +18,16 @@ from jaxpt.studies._parts import Part, Store
 
 GROUP = load_config(Path(__file__).with_name("study_headline.toml"))[1][0]
 STORE = Store(RESULTS / "shared_ladders.parts")
-TEMPERATURES = [0.115, 0.13, 0.145, 0.16, 0.18, 0.2, 0.23, 0.27]
-REPLICAS = 128
+TEMPERATURES = [0.115, 0.13, 0.145, 0.16, 0.18, 0.2, 0.23]
+REPLICAS, SWEEPS = 128, 10_000
 POOLED_INSTANCES, POOLED_SWEEPS = 4, 100_000
 
 
-def first_hits(name, ladder, runs):
+def first_hits(name, ladder, runs, sweeps):
     """Return the sweep of each run's first hit, with NaN for a miss."""
     hits = []
     for number, batch in enumerate(GROUP.batches()):
-        key, keywords = derive(GROUP.key, name, number), {"sweeps": GROUP.sweeps, "runs": runs}
+        key, keywords = derive(GROUP.key, name, number), {"sweeps": sweeps, "runs": runs}
         run = STORE.get(Part(jaxpt.sample, key, batch, ladder, keywords), batch.ground_energy)
         solved = run["best_energy"] <= batch.ground_energy[:, None] + run["energy_tolerance"]
         hits.append(run["best_sweep"].where(solved).values)
@@ -41,20 +41,20 @@ def pooled():
     tuned = STORE.get(Part(jaxpt.tune, key, others, start, {"sweeps": POOLED_SWEEPS, "pool": True}))
     ladder = tuned["temperature"].values
     return {
-        "first_hit": first_hits("pooled", ladder, GROUP.runs),
+        "first_hit": first_hits("pooled", ladder, GROUP.runs, GROUP.sweeps),
+        "sweeps": GROUP.sweeps,
         "temperature": ("rung", ladder),
         "tuning_sweeps": POOLED_INSTANCES * tuned.attrs["sweeps"],
     }
 
 
 def single_temperatures():
-    hits = [first_hits(f"T={t}", np.array([t]), REPLICAS) for t in TEMPERATURES]
+    hits = [first_hits(f"T={t}", np.array([t]), REPLICAS, SWEEPS) for t in TEMPERATURES]
     hits = xr.concat(hits, xr.DataArray(TEMPERATURES, dims="temperature", name="temperature"))
     hits.encoding["zlib"] = True
-    return {"first_hit": hits}
+    return {"first_hit": hits, "sweeps": SWEEPS}
 
 
 if __name__ == "__main__":
     for experiment in (single_temperatures, pooled):
-        result = xr.Dataset(experiment() | {"sweeps": GROUP.sweeps})
-        jaxpt.save(result, RESULTS / f"{experiment.__name__}.nc")
+        jaxpt.save(xr.Dataset(experiment()), RESULTS / f"{experiment.__name__}.nc")
