@@ -14,6 +14,7 @@ import xarray as xr
 
 import jaxpt
 from jaxpt._keys import seed_key
+from jaxpt._options import TRACES
 from jaxpt.formats._entries import BOTH_WAYS
 from jaxpt.formats._formats import FORMATS, WRITTEN_FORMATS
 from jaxpt.problems import _classes
@@ -30,6 +31,10 @@ _INFEASIBLE, _INTERRUPTED = 3, 130
 
 _seed = click.option("--seed", type=int, default=0, show_default=True, help="Of the random key.")
 _json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+_time_limit = click.option("--time-limit", type=float, metavar="SEC", help="Compilation included.")
+_checkpoint = click.option(
+    "--checkpoint", metavar="FILE", help="Save to it as the work goes, and resume if it exists."
+)
 
 
 def _output(help: str, required: bool = False) -> Callable[..., Any]:
@@ -58,6 +63,7 @@ def _instance_file(command: Callable[..., int]) -> Callable[..., int]:
     @functools.wraps(command)
     def reading(file: str, **options: Any) -> int:
         _refuse_overwriting(file, options["output"])
+        _refuse_overwriting(options["checkpoint"] or file, options["output"])
         names = "format", "instance", "maximize", "both_ways"
         return command(jaxpt.read(file, **{name: options.pop(name) for name in names}), **options)
 
@@ -66,6 +72,21 @@ def _instance_file(command: Callable[..., int]) -> Callable[..., int]:
 
 def _sweeps(context: click.Context, option: click.Parameter, text: str | None) -> int | str | None:
     return text if text in (None, "auto") else click.INT(text, option, context)
+
+
+def _ladder(context: click.Context, option: click.Parameter, text: str) -> Any:
+    if text == "auto":
+        return text
+    if text.endswith(".nc") or Path(text).is_file():
+        return jaxpt.load(text)
+    if text.count(":") != 2:
+        return [click.FLOAT(x, option, context) for x in text.replace(",", " ").split()]
+    parts = zip((click.FLOAT, click.FLOAT, click.INT), text.split(":"), strict=True)
+    return jaxpt.schedules.geometric(*(kind(x, option, context) for kind, x in parts))
+
+
+def _names(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> list[str]:
+    return ",".join(texts).replace(",", " ").split()
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -89,6 +110,7 @@ def _commands() -> None:
 @click.option("--sweeps", type=int, help="Stop after so many, for a repeatable result.")
 @click.option("--keep", type=int, help="Also report so many of the best distinct states.")
 @click.option("--target", type=float, help="Stop at this objective.")
+@_checkpoint
 @_seed
 @_output("Save the run, with its best state, as NetCDF.")
 @_json
@@ -122,6 +144,39 @@ def _solve(
     return _finish(run, output, shown) or (0 if run["feasible"].all() else _INFEASIBLE)
 
 
+@_commands.command("sample")
+@_instance_file
+@click.option(
+    "--temperatures",
+    default="auto",
+    callback=_ladder,
+    show_default=True,
+    metavar="LADDER",
+    help="A list like 1,1.5,2; or COLD:HOT:RUNGS for a geometric one; or a file that tune saved.",
+)
+@click.option("--sweeps", type=int, default=1000, show_default=True, help="Measured sweeps.")
+@click.option("--burn-in", type=int, default=0, show_default=True, help="Sweeps before those.")
+@click.option("--runs", type=int, default=1, show_default=True, help="Independent ladders.")
+@click.option("--measure", multiple=True, callback=_names, help="spin_glass, magnet, or both.")
+@click.option("--record", multiple=True, callback=_names, help=f"Any of {', '.join(TRACES)}.")
+@click.option("--thin", type=int, default=1, show_default=True, help="Sweeps between records.")
+@_time_limit
+@_checkpoint
+@_seed
+@_output("Save the run as NetCDF.")
+@_json
+def _sample(
+    problem: jaxpt.Problem, seed: int, output: str | None, as_json: bool, **options: Any
+) -> int:
+    """Sample the problem in FILE, and print the averages over the runs at each temperature."""
+    run = jaxpt.sample(seed_key(seed), problem, **options)
+    names = ["temperature", "mean_energy", "flip_acceptance", "flow"]
+    if not as_json:
+        table = run[names[1:]].mean("run").to_dataframe()[names]
+        click.echo(table.to_string(float_format="{:.7g}".format))
+    return _finish(run, output, [*names, "best_objective"] * as_json)
+
+
 @_commands.command("tune")
 @_instance_file
 @click.option(
@@ -140,7 +195,8 @@ def _solve(
 @click.option("--sweeps", metavar="INTEGER|auto", callback=_sweeps, help="In each iteration.")
 @click.option("--density", type=click.Choice(DENSITIES), help="For the feedback method.")
 @click.option("--runs", type=int, default=1, show_default=True, help="Their counts are pooled.")
-@click.option("--time-limit", type=float, metavar="SEC", help="Compilation included.")
+@_time_limit
+@_checkpoint
 @_seed
 @_output("Save the ladder and its history as NetCDF.")
 @_json
