@@ -7,6 +7,7 @@ program that holds any other code has no name.
 import dataclasses
 import functools
 import hashlib
+import importlib.metadata
 import itertools
 import os
 import platform
@@ -18,7 +19,6 @@ from pathlib import Path
 import jax
 import jaxlib
 import numpy as np
-import optax
 from jax.extend.backend import get_compile_options
 
 from jaxpt.problems._graph import Graph
@@ -83,14 +83,21 @@ def _own_name(code: object) -> str:
 def _surroundings(devices: Sequence[jax.Device]) -> object:
     settings = sorted(item for item in jax.config.values.items() if not _HARMLESS.search(item[0]))
     return (
-        (sys.version, jax.__version__, jaxlib.__version__, np.__version__, optax.__version__),
+        (sys.version, jax.__version__, jaxlib.__version__, np.__version__),
         [(one.id, one.device_kind, one.client.platform_version) for one in devices],
+        _optax_version(),
         _processor(_CPU_INFO),
         # XLA_FLAGS as XLA has read it, which a later change of the variable does not alter.
         get_compile_options(1, 1).SerializeAsString(),
         os.environ.get("LIBTPU_INIT_ARGS"),
         settings,
     )
+
+
+@functools.cache
+def _optax_version() -> str:
+    """Importing Optax would take longer than loading a program does."""
+    return importlib.metadata.version("optax")
 
 
 @functools.cache

@@ -13,7 +13,6 @@ from typing import IO, Any, cast
 
 import jax
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from jaxpt._checks import one_of, require_memory

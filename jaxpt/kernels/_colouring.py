@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from jaxpt.problems._graph import Graph
 
@@ -27,7 +26,7 @@ def colour(graph: Graph) -> np.ndarray:
     first, second = graph.edges.T.astype(np.int64)
     # A graph is bipartite exactly when its double cover separates each site from its twin.
     cover = _adjacency(np.append(first, second), np.append(second, first) + sites, 2 * sites)
-    component = connected_components(cover, directed=False)[1]
+    component = scipy.sparse.csgraph.connected_components(cover, directed=False)[1]
     if (component[:sites] != component[sites:]).all():
         return (component[:sites] > component[sites:]).astype(np.int64)
     adjacency = _adjacency(first, second, sites)

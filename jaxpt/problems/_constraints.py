@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.optimize import LinearConstraint
 
 from jaxpt._checks import finite_array, first_where
 from jaxpt.problems._labelled import plain_constraint
@@ -157,16 +156,18 @@ def stated_constraints(given: Any, labels: Sequence[Hashable]) -> Constraints | 
 
 def _is_triple(given: Sequence[Any]) -> bool:
     """Tell (A, lb, ub) from three constraints as SciPy does, by whether it makes one."""
-    if len(given) != 3 or any(isinstance(part, LinearConstraint) for part in given):
+    if len(given) != 3 or any(isinstance(part, scipy.optimize.LinearConstraint) for part in given):
         return False
     try:
-        LinearConstraint(*given)
+        scipy.optimize.LinearConstraint(*given)
     except (TypeError, ValueError):
         return not isinstance(given[0], tuple)
     return True
 
 
-def _linear(name: str, given: Any, labels: Sequence[Hashable]) -> LinearConstraint:
+def _linear(name: str, given: Any, labels: Sequence[Hashable]) -> "scipy.optimize.LinearConstraint":
+    from scipy.optimize import LinearConstraint  # slow to import
+
     if not isinstance(given, LinearConstraint | tuple | list):
         raise TypeError(
             f"{name} must be a scipy.optimize.LinearConstraint or a tuple (A, lb, ub), "

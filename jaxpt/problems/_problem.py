@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.optimize import LinearConstraint
+import scipy
 
 from jaxpt._checks import is_traced, namespace, require_memory, spin_array
 from jaxpt.problems._constraints import Constraints
@@ -101,11 +101,13 @@ class Problem:
         return None if self._planted is None else self.energy(self._planted)
 
     @property
-    def constraints(self) -> LinearConstraint | None:
+    def constraints(self) -> "scipy.optimize.LinearConstraint | None":
         """All rows that x = (s + 1) / 2 must satisfy, as one sparse constraint; or None."""
         if (stated := self._constraints) is None:
             return None
-        return LinearConstraint(stated.matrix.copy(), stated.lower.copy(), stated.upper.copy())
+        return scipy.optimize.LinearConstraint(
+            stated.matrix.copy(), stated.lower.copy(), stated.upper.copy()
+        )
 
     def is_feasible(self, spins: Any) -> Any:
         """Return whether ±1 `spins` of shape (..., site) meet every constraint."""

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.optimize import isotonic_regression
 
 from jaxpt._keys import derive
 from jaxpt._options import Options
@@ -146,7 +146,7 @@ def _between(ends: PerInstance, rungs: int) -> Ladder:
 def _band(
     ladder: np.ndarray, changed: np.ndarray, energy: np.ndarray, before: np.ndarray
 ) -> np.ndarray:
-    changed, energy = isotonic_regression(changed).x, isotonic_regression(energy).x
+    changed, energy = (scipy.optimize.isotonic_regression(x).x for x in (changed, energy))
     if changed[-1] <= 1.5 * changed[0] or energy[-1] <= energy[0]:
         return before  # nothing freezes, or nothing melts
 

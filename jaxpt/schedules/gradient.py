@@ -6,11 +6,10 @@ arXiv:2601.13542.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax.scipy.special import erfc, erfinv
 from numpy.typing import ArrayLike
 
@@ -21,10 +20,21 @@ __all__ = ["Prediction", "State", "init", "round_trip_time", "update"]
 
 INPUTS = ("swap_acceptance", "flip_acceptance")
 ITERATIONS, SWEEPS = 10, 1000
-_STEPS = 200
-_ADAM = optax.adam(0.03)
+_STEPS, _LEARNING_RATE = 200, 0.03
 # Measured rates are kept this far from 0 and 1, where their logarithms have no gradient.
 _MARGIN = 1e-4
+
+
+class _LazyAdam:
+    """Optax is slow to import."""
+
+    def __getattr__(self, name: str) -> Any:
+        import optax
+
+        return getattr(optax.adam(_LEARNING_RATE), name)
+
+
+_ADAM = _LazyAdam()
 
 
 class Prediction(NamedTuple):
@@ -50,7 +60,7 @@ class State(NamedTuple):
     """
 
     temperature: jax.Array
-    optimizer_state: optax.OptState
+    optimizer_state: Tree
     iteration: jax.Array
 
     @property
@@ -75,7 +85,7 @@ def round_trip_time(prediction: Prediction) -> jax.Array:
     return 2 * len(flips) * (1 + delay.sum())
 
 
-def init(temperatures: ArrayLike, optimizer: optax.GradientTransformation = _ADAM) -> State:
+def init(temperatures: ArrayLike, optimizer: Any = _ADAM) -> State:
     """Return the first state.
 
     Args:
@@ -90,7 +100,7 @@ def update(
     state: State,
     swap_acceptance: ArrayLike,
     flip_acceptance: ArrayLike,
-    optimizer: optax.GradientTransformation = _ADAM,
+    optimizer: Any = _ADAM,
     objective: Callable[[Prediction], jax.Array] = round_trip_time,
 ) -> State:
     """Take 200 steps of `optimizer` down `objective`, predicted from these measurements.
@@ -104,6 +114,8 @@ def update(
         optimizer: The one given to `init`.
         objective: A JAX function from a `Prediction` to the number to minimise.
     """
+    import optax
+
     ladder = state.temperature
     predict = _predictor(ladder, swap_acceptance, flip_acceptance)
     size = abs(objective(predict(_logits(ladder))))

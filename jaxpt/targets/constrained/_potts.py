@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import depth_first_order
 
 from jaxpt.problems._divisor import common_divisor
 from jaxpt.problems._problem import Problem, binary_terms, constraints_of
@@ -155,7 +155,9 @@ def _oriented(choices: Choices, ends: np.ndarray) -> list[Block]:
         graphs = [(_links(places, len(sites)), way) for way, places in ways]
         links, sites = min(graphs, key=lambda graph: graph[0].nnz)
         degrees = np.diff(links.indptr)
-        order = depth_first_order(links, degrees.argmin(), return_predecessors=False)
+        order = scipy.sparse.csgraph.depth_first_order(
+            links, degrees.argmin(), return_predecessors=False
+        )
         is_tour = degrees.max() <= 2 and len(order) == len(sites) > 3
         blocks[number] = Block(sites[order] if is_tour else sites, counts, is_tour)
     return blocks

@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from jaxpt.problems._constructors import assemble, summed_terms
 from jaxpt.problems._problem import Problem, graph_of
@@ -99,7 +98,9 @@ class SpinLandscape(Landscape):
         first, second = self._first[self._backbone], self._second[self._backbone]
         inside = pattern[first] == pattern[second]
         links = np.ones(inside.sum(), np.int8), (first[inside], second[inside])
-        count, domain = connected_components(scipy.sparse.coo_array(links, (sites, sites)), False)
+        count, domain = scipy.sparse.csgraph.connected_components(
+            scipy.sparse.coo_array(links, (sites, sites)), False
+        )
         wall = np.flatnonzero(domain[self._first] != domain[self._second])
         first, second = self._first[wall], self._second[wall]
         couplings = self._couplings[wall] * spins[first] * spins[second]
@@ -114,7 +115,7 @@ class SpinLandscape(Landscape):
         sites = len(self._fields)
         if np.count_nonzero(self._couplings) > sites**2 / 4:
             return False  # at most a few sites could be apart from the rest
-        component = connected_components(self._upper != 0, directed=False)[1]
+        component = scipy.sparse.csgraph.connected_components(self._upper != 0, directed=False)[1]
         return bool((np.bincount(component) > 1).sum() > 1)
 
 

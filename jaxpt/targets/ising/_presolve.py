@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from jaxpt.problems._constructors import assemble, summed_terms
 from jaxpt.problems._enumeration import MOST_SITES, lowest_of_terms
@@ -169,7 +168,7 @@ class Presolved:
             return
         first, second, _ = self._bonds.only(self._bonds.second < self._sites)
         links = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (size, size))
-        component = connected_components(links, directed=False)[1]
+        component = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
         sizes = np.bincount(component, self._is_left)
         small = np.flatnonzero((sizes > 0) & (sizes <= MOST_SITES))
         small = small[np.argsort(sizes[small], kind="stable")]
