@@ -33,7 +33,14 @@ _DEFAULT_SWEEPS = 1000
 
 
 def from_bqm(bqm: dimod.BinaryQuadraticModel) -> Problem:
-    """Return the problem whose objective is the energy of `bqm`: a QUBO if it is binary."""
+    """Return the problem whose objective is the energy of `bqm`: a QUBO if it is binary.
+
+    Example:
+        >>> import dimod, jaxpt
+        >>> bqm = dimod.BinaryQuadraticModel({"a": -1}, {("a", "b"): 4}, 0, "BINARY")
+        >>> float(jaxpt.dimod.from_bqm(bqm).objective([1, 1]))
+        3.0
+    """
     if not isinstance(bqm, dimod.BinaryQuadraticModel):
         raise TypeError(f"expected a dimod.BinaryQuadraticModel, not {type(bqm).__name__}")
     labels = sorted_labels(bqm.variables)
@@ -56,6 +63,14 @@ def from_cqm(cqm: dimod.ConstrainedQuadraticModel) -> Problem:
     A binary or spin variable keeps its label. A bounded integer v becomes the bits (v, 0), (v, 1),
     and so on, which count up from its lower bound. They weigh 1, 2, 4, ..., and the last whatever
     is left of its range. Continuous variables, and quadratic or soft constraints, are refused.
+
+    Example:
+        >>> import dimod, jaxpt
+        >>> cqm, (a, b) = dimod.ConstrainedQuadraticModel(), dimod.Binaries("ab")
+        >>> cqm.set_objective(a - b)
+        >>> _ = cqm.add_constraint(a + b <= 1)
+        >>> bool(jaxpt.dimod.from_cqm(cqm).is_feasible([1, 1]))
+        False
     """
     return _cqm.to_problem(cqm, _encoding(cqm))
 

@@ -3,13 +3,15 @@
 import importlib
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
 import click
 
-_SECTIONS = re.compile(r"^(Args|Attributes|Returns|Raises):\n((?:    .*\n?)+)", re.M)
+_SECTIONS = re.compile(r"^(Args|Attributes|Returns|Raises|References?):\n((?:    .*\n?)+)", re.M)
+_EXAMPLE = re.compile(r"^Examples?:\n((?:    .*\n?)+)", re.M)
 _HEADINGS = {"Args": "argument", "Attributes": "attribute", "Raises": "error"}
 _CODE = re.compile(r"(`[^`]*`)")
 
@@ -101,12 +103,15 @@ class _Verbatim(str):
 
 def _markdown(docstring: str) -> str:
     def section(match: re.Match[str]) -> str:
-        if match[1] == "Returns":
-            return f"**Returns:** {' '.join(match[2].split())}\n"
+        if match[1] not in _HEADINGS:
+            return f"**{match[1]}:** {' '.join(match[2].split())}\n"
         rows = [(", ".join(f"`{name}`" for name in names), text) for names, text in _rows(match[2])]
         return _table(_HEADINGS[match[1]], rows)
 
-    text = _SECTIONS.sub(section, _escaped(docstring))
+    parts = _EXAMPLE.split(docstring)
+    parts[::2] = [_SECTIONS.sub(section, _escaped(prose)) for prose in parts[::2]]
+    parts[1::2] = [f"```pycon\n{textwrap.dedent(code).rstrip()}\n```\n" for code in parts[1::2]]
+    text = "".join(parts)
     return re.sub(r"\bdocs/([\w-]+\.md)", r"[\1](../\1)", text)
 
 

@@ -38,6 +38,17 @@ def spin_glass(run: xr.Dataset) -> xr.Dataset:
     Args:
         run: A result of `sample` with `measure="spin_glass"`. Recorded overlaps give the first
             two. Errors are over the instances of a batch, or else over runs and blocks.
+
+    Returns:
+        A dataset of those averages, by rung.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, measure="spin_glass")
+        >>> jaxpt.analysis.spin_glass(run).correlation_ratio.dims
+        ('rung',)
     """
 
     def estimate(means: xr.Dataset) -> _Estimates:
@@ -61,6 +72,17 @@ def magnet(run: xr.Dataset) -> xr.Dataset:
     Args:
         run: A result of `sample` with `measure="magnet"`. A recorded magnetisation gives all but
             the last. Errors are over the instances of a batch, or else over runs and blocks.
+
+    Returns:
+        A dataset of those averages, by rung.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, measure="magnet")
+        >>> jaxpt.analysis.magnet(run).susceptibility.dims
+        ('rung',)
     """
 
     def estimate(means: xr.Dataset) -> _Estimates:
@@ -90,6 +112,21 @@ def binder_ratio(
         of: "overlap" or "magnetisation".
         over_instances: Average the moments over the batch first, as is usual for spin glasses,
             and take the error over instances. Otherwise it is taken over runs and blocks.
+
+    Returns:
+        `binder_ratio` and `binder_ratio_error`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> traces = "energy", "overlap", "replica"
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, record=traces)
+        >>> sorted(jaxpt.analysis.binder_ratio(run))
+        ['binder_ratio', 'binder_ratio_error']
+
+    Reference:
+        Binder, Z. Phys. B 43, 119 (1981).
     """
     is_overlap = one_of("of", of, ORDER_PARAMETERS) == "overlap"
     second, fourth = ("q2", "q4") if is_overlap else ("m2", "m4")
@@ -113,6 +150,17 @@ def heat_capacity(run: xr.Dataset) -> xr.Dataset:
 
     Args:
         run: A result of `sample`. A batch gives values for each instance.
+
+    Returns:
+        A dataset of those four, by rung.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, record="energy")
+        >>> jaxpt.analysis.heat_capacity(run).heat_capacity_error.dims
+        ('rung',)
     """
 
     def estimate(means: xr.Dataset) -> _Estimates:
@@ -141,6 +189,18 @@ def crossings(results: Mapping[int, xr.Dataset], of: str = "correlation_ratio") 
         unless the larger system is above on the cold side and below on the hot side. Of several
         crossings it is the one that best divides the ladder in this way. The error covers the
         noise and the interpolation, which dominates where the curves bend between rungs.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> def averages(side):
+        ...     magnet = jaxpt.problems.lattice(key, (side, side), "ferromagnet")
+        ...     ladder = [1.9, 2.1, 2.3, 2.5]
+        ...     run = jaxpt.sample(key, magnet, ladder, 4000, 8, 200, measure="magnet")
+        ...     return jaxpt.analysis.magnet(run)
+        >>> found = jaxpt.analysis.crossings({4: averages(4), 8: averages(8)}, "binder_ratio")
+        >>> 1.9 < found.crossing_temperature.item() < 2.5
+        True
     """
     one_of("of", of, ("correlation_ratio", "binder_ratio"))
     sizes = sorted(results)

@@ -67,6 +67,16 @@ def expectation(
         sweeps, burn_in, runs: As in `jaxpt.sample`.
         rungs: They are evenly spaced in 1 / T, up to infinite temperature. With one, there is
             no tempering.
+
+    Returns:
+        The average, in the shape of the observable's value.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key, spin = jax.random.key(0), jaxpt.ising({}, {0: 1.0})
+        >>> mean = jaxpt.expectation(key, spin, 1.0, lambda s: s[0], rungs=1)
+        >>> bool(abs(mean - 0.762) < 0.05)  # tanh(1)
+        True
     """
     if not callable(observable):
         raise TypeError(f"observable must be a function of the spins, not {observable!r}")
@@ -105,6 +115,18 @@ def log_partition(
         rungs: They are evenly spaced in 1 / T. Neighbours must overlap, so use at least the
             spread of the energy at infinite temperature, divided by T. Where they do not, the
             value is NaN, but the derivatives are still those of the samples.
+
+    Returns:
+        log Z, or one value for each instance.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key, spin = jax.random.key(0), jaxpt.ising({}, {0: 1.0})
+        >>> bool(abs(jaxpt.log_partition(key, spin, 1.0) - 1.127) < 0.05)  # log(2 cosh 1)
+        True
+
+    Reference:
+        Bennett, J. Comput. Phys. 22, 245 (1976).
     """
     key_words(key)
     sizes = _sizes(sweeps, burn_in, runs, whole_number("rungs", rungs, minimum=2))

@@ -78,6 +78,17 @@ def equilibration(run: xr.Dataset) -> xr.Dataset:
         verdict, `is_batch_equilibrated`, without which no instance passes. For Gaussian couplings
         and `measure="spin_glass"`, that includes `link_identity`, the number of standard errors
         by which [⟨H⟩] = −[Σ J²] (1 − [⟨q_link⟩]) / T is missed.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, record="energy")
+        >>> jaxpt.analysis.equilibration(run).is_equilibrated.item()
+        True
+
+    Reference:
+        Katzgraber, Palassini and Young, Phys. Rev. B 63, 184422 (2001), for the link identity.
     """
     series = _series(run)
     changes = {name: _changes(totals, name, floor) for name, (totals, floor) in series.items()}

@@ -24,6 +24,18 @@ def distribution(run: xr.Dataset, of: str = "overlap", bins: int = 41) -> xr.Dat
         run: A result of `sample` that recorded `of`, or the states.
         of: "overlap" or "magnetisation".
         bins: The most bins to use.
+
+    Returns:
+        The probabilities, over the rung and the bins' centres.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> traces = "energy", "overlap", "replica"
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, record=traces)
+        >>> round(jaxpt.analysis.distribution(run).isel(rung=0).sum().item(), 6)
+        1.0
     """
     trace = independent_runs(run, one_of("of", of, ORDER_PARAMETERS))
     sites = run.attrs["sites"]
@@ -57,6 +69,17 @@ def autocorrelation_time(run: xr.Dataset, of: str = "energy") -> xr.DataArray:
     Args:
         run: A result of `sample` that recorded `of`.
         of: "energy", "overlap" or "magnetisation".
+
+    Returns:
+        τ by rung, and by instance for a batch.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, record="energy")
+        >>> jaxpt.analysis.autocorrelation_time(run).dims
+        ('rung',)
     """
     trace = independent_runs(run, one_of("of", of, ("energy", *ORDER_PARAMETERS)))
     records = xr.apply_ufunc(

@@ -87,6 +87,21 @@ def density_of_states(run: xr.Dataset) -> DensityOfStates:
 
     Args:
         run: A result of `sample`. Of a batch, select one instance first.
+
+    Returns:
+        A `DensityOfStates`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, record="energy")
+        >>> entropy = jaxpt.analysis.density_of_states(run).entropy(1e9)
+        >>> round(float(entropy), 1)  # 16 log 2
+        11.1
+
+    Reference:
+        Shirts and Chodera, J. Chem. Phys. 129, 124105 (2008).
     """
     if "instance" in recorded(run, "energy").dims:
         raise ValueError("density_of_states takes one instance; pass run.isel(instance=i)")
@@ -108,6 +123,17 @@ def thermodynamics(run: xr.Dataset, temperatures: ArrayLike | None = None) -> xr
         `is_reliable`, which is False where those are few, within a gap of the ladder, and where
         the runs disagree or drift.
         `log_z` and `entropy` are NaN unless overlapping rungs lead up to infinite temperature.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, record="energy")
+        >>> jaxpt.analysis.thermodynamics(run, [2.0, 2.5]).is_reliable.values.tolist()
+        [True, True]
+
+    Reference:
+        Shirts and Chodera, J. Chem. Phys. 129, 124105 (2008).
     """
 
     def tabulate(single: xr.Dataset, grid: np.ndarray) -> dict[str, np.ndarray]:
@@ -143,6 +169,18 @@ def reweight(
 
     Returns:
         `average` and `average_error`, with `effective_samples` and `is_reliable`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> traces = "energy", "overlap", "replica"
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, record=traces)
+        >>> jaxpt.analysis.reweight(run, run.overlap**2, [2.0, 2.5]).average.shape
+        (2,)
+
+    Reference:
+        Shirts and Chodera, J. Chem. Phys. 129, 124105 (2008).
     """
     energy = recorded(run, "energy")
     values = recorded(run, observable) if isinstance(observable, str) else observable

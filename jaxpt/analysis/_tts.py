@@ -57,6 +57,16 @@ def tts(
         `tts` and `tts_error` (mean and standard deviation over resamples), `solved_fraction`,
         `success_probability`, `residual_energy`, and `is_lower_bound`, which is set where too
         few instances were solved to support the quantile. Other dimensions are kept.
+
+    Example:
+        >>> import jaxpt, xarray
+        >>> hits = xarray.DataArray([[40.0, 70.0, float("nan")]], dims=("instance", "run"))
+        >>> result = jaxpt.tts(xarray.Dataset({"first_hit": hits, "sweeps": 100}))
+        >>> result.solved_fraction.item()
+        1.0
+
+    Reference:
+        Aramon et al., arXiv:1806.08815.
     """
     for name, value in (("quantile", quantile), ("confidence", confidence)):
         if not 0 < finite_array(name, value) < 1:

@@ -95,6 +95,16 @@ def read(
             gives the sense.
         both_ways: For a pair that is listed as (i, j) and as (j, i): "add" the two entries, or
             count the pair "once". The default adds them, with a warning.
+
+    Returns:
+        The problem.
+
+    Example:
+        >>> import jaxpt, pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "edge.txt")
+        >>> _ = path.write_text("2 1\\n1 2 5\\n")
+        >>> float(jaxpt.read(path).objective([1, -1]))
+        5.0
     """
     if format is not None:
         _unsupported.refuse_by_name(format)

@@ -51,6 +51,13 @@ def write(problem: Problem, path: PathLike, format: str | None = None) -> None:
     Without `format`, the suffix decides; see docs/formats.md. Only "npz" keeps every label,
     an offset, a batch, constraints and a planted state. The others number the sites, and
     refuse a problem whose objective they would change.
+
+    Example:
+        >>> import jaxpt, pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "pair.npz")
+        >>> jaxpt.write(jaxpt.ising({("a", "b"): 1.0}), path)
+        >>> list(jaxpt.read(path).labels)
+        ['a', 'b']
     """
     batch, ending = as_batch(problem), suffix(Path(path))
     problem = batch if problem.instances else batch[0]

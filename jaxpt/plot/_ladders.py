@@ -23,6 +23,16 @@ def ladder_history(tuned: xr.Dataset, ax: Axes | None = None) -> Axes:
     Args:
         tuned: A result of `tune`.
         ax: The axis to draw on. The default is a new figure.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> tuned = jaxpt.tune(key, glass, [1.5, 2, 4], "rejection")
+        >>> ax = jaxpt.plot.ladder_history(tuned)
     """
     ladder = average(get(tuned, "ladder", "tune"), "iteration", "rung")
     ax = panel(ax, "iteration", f"{TEMPERATURE} of each rung", caption(tuned))
@@ -40,6 +50,16 @@ def cumulative_rungs(data: Datasets, ax: Axes | None = None) -> Axes:
     Args:
         data: A run, a tuning, one case of a study, or a dict {label: dataset} to compare.
         ax: The axis to draw on. The default is a new figure.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> tuned = jaxpt.tune(key, glass, [1.5, 2, 4], "rejection")
+        >>> ax = jaxpt.plot.cumulative_rungs(tuned)
     """
     ax = panel(ax, TEMPERATURE, "rungs at or below $T$", caption(data))
     for style, dataset in curves(data):
@@ -57,6 +77,16 @@ def swap_acceptance(data: Datasets, ax: Axes | None = None) -> Axes:
     Args:
         data: A run, a tuning, or a dict {label: dataset} to compare.
         ax: The axis to draw on. The default is a new figure.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> tuned = jaxpt.tune(key, glass, [1.5, 2, 4], "rejection")
+        >>> ax = jaxpt.plot.swap_acceptance(tuned)
     """
     return _by_temperature(data, "swap_acceptance", ax, ylim=(0, 1.02))
 
@@ -67,6 +97,16 @@ def flip_acceptance(data: Datasets, ax: Axes | None = None) -> Axes:
     Args:
         data: A run, a tuning, or a dict {label: dataset} to compare.
         ax: The axis to draw on. The default is a new figure.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> tuned = jaxpt.tune(key, glass, [1.5, 2, 4], "rejection")
+        >>> ax = jaxpt.plot.flip_acceptance(tuned)
     """
     return _by_temperature(data, "flip_acceptance", ax)
 
@@ -77,6 +117,16 @@ def flow(data: Datasets, ax: Axes | None = None) -> Axes:
     Args:
         data: A run, a tuning, or a dict {label: dataset} to compare.
         ax: The axis to draw on. The default is a new figure.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> tuned = jaxpt.tune(key, glass, [1.5, 2, 4], "rejection")
+        >>> ax = jaxpt.plot.flow(tuned)
     """
     position = "position on the ladder, from cold to hot"
     ax = panel(ax, position, "flow $f$", caption(data, errors=True), ylim=(-0.02, 1.02))
@@ -97,6 +147,17 @@ def replica_walk(run: xr.Dataset, ax: Axes | None = None, *, replica: int = 0) -
         run: A result of `sample` with `record="replica"`.
         ax: The axis to draw on. The default is a new figure.
         replica: The rung on which it began.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> traces = "energy", "overlap", "replica"
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100, record=traces)
+        >>> ax = jaxpt.plot.replica_walk(run)
     """
     order = get(run, "replica", 'sample with record="replica"')
     run = run.isel({dim: 0 for dim in order.dims if dim not in ("sweep", "rung")})

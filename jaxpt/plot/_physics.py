@@ -31,6 +31,19 @@ def crossing(
         results: {size: a result of `analysis.spin_glass` or `magnet`}, all on one ladder.
         ax: The axis to draw on. The default is a new figure.
         of: "correlation_ratio" or "binder_ratio".
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> def averages(side):
+        ...     magnet = jaxpt.problems.lattice(key, (side, side), "ferromagnet")
+        ...     ladder = [1.9, 2.1, 2.3, 2.5]
+        ...     run = jaxpt.sample(key, magnet, ladder, 4000, 8, 200, measure="magnet")
+        ...     return jaxpt.analysis.magnet(run)
+        >>> ax = jaxpt.plot.crossing({4: averages(4), 8: averages(8)}, of="binder_ratio")
     """
     found = crossings(results, of)
     ax = panel(ax, TEMPERATURE, _LABELS[of], "Bars are one standard error, by the jackknife.")

@@ -15,6 +15,15 @@ def best_over_time(data: Datasets, ax: Axes | None = None, *, per_spin: bool = F
         data: A result of `solve`, or a dict {label: result} to compare.
         ax: The axis to draw on. The default is a new figure.
         per_spin: Divide by the number of spins.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> best = jaxpt.solve(key, jaxpt.problems.sk(key, 32), sweeps=200)
+        >>> ax = jaxpt.plot.best_over_time(best)
     """
     searches = list(curves(data))
     unit = "seconds" if all("trace_seconds" in dataset for _, dataset in searches) else "sweep"

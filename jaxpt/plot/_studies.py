@@ -20,6 +20,16 @@ def tts_by_size(study: xr.Dataset, ax: Axes | None = None, *, problem: str | Non
         study: A result of `study`, or of `tts` on it.
         ax: The axis to draw on. The default is a new figure.
         problem: The class or name to show, if the study has several.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jaxpt
+        >>> problem = {"class": "wishart", "sizes": [64], "rungs": [4, 8]}
+        >>> settings = {"instances": 2, "sweeps": 100, "methods": ["geometric"]}
+        >>> study = jaxpt.study(settings | {"problems": [problem]}, progress=False)
+        >>> ax = jaxpt.plot.tts_by_size(study)
     """
     cases = _one_problem(study, problem)
     cases = cases.isel(case=np.unique(cases["sites"], return_index=True)[1])
@@ -31,6 +41,16 @@ def tts_by_rungs(study: xr.Dataset, ax: Axes | None = None, *, problem: str | No
 
     Args:
         study, ax, problem: As in `tts_by_size`.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jaxpt
+        >>> problem = {"class": "wishart", "sizes": [64], "rungs": [4, 8]}
+        >>> settings = {"instances": 2, "sweeps": 100, "methods": ["geometric"]}
+        >>> study = jaxpt.study(settings | {"problems": [problem]}, progress=False)
+        >>> ax = jaxpt.plot.tts_by_rungs(study)
     """
     return _by_case(_scan(study, problem), "rungs", "tts", ax)
 
@@ -42,6 +62,16 @@ def solved_by_rungs(
 
     Args:
         study, ax, problem: As in `tts_by_size`.
+
+    Returns:
+        The axis.
+
+    Example:
+        >>> import jaxpt
+        >>> problem = {"class": "wishart", "sizes": [64], "rungs": [4, 8]}
+        >>> settings = {"instances": 2, "sweeps": 100, "methods": ["geometric"]}
+        >>> study = jaxpt.study(settings | {"problems": [problem]}, progress=False)
+        >>> ax = jaxpt.plot.solved_by_rungs(study)
     """
     return _by_case(_scan(study, problem), "rungs", "solved_fraction", ax)
 

@@ -29,6 +29,16 @@ def summary(data: xr.Dataset, *, per_spin: bool = False, name: str | None = None
             place of thermal averages. For a study, it compares the methods on each class.
         per_spin: Divide energies and heat capacities by the number of spins.
         name: What the caption calls the problem, such as "3D ±J spin glass".
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100)
+        >>> verdict = jaxpt.plot.summary(run).get_suptitle()
     """
     if isinstance(data, xr.Dataset) and "case" in data.coords:
         return _of_study(data if "case" in data.dims else _as_one_case(data), name)

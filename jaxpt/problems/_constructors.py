@@ -51,6 +51,15 @@ def ising(J: Any, h: Any = None, offset: Any = 0) -> Problem:
             field and () a constant; like all of J, they enter H with a minus.
         h: A number, an array (site,) or (instance, site), or a dict {u: value}.
         offset: A number, or one for each instance.
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> import jaxpt
+        >>> pair = jaxpt.ising({("a", "b"): 2.0}, h={"a": 0.5})
+        >>> float(pair.energy([1, 1]))
+        -2.5
     """
     if isinstance(h, pd.Series) and isinstance(J, Mapping) and h.index.is_unique:
         h = h.to_dict()
@@ -88,6 +97,15 @@ def qubo(Q: Any, offset: Any = 0, *, constraints: Any = None, maximize: bool = F
 
     With `maximize`, it is maximised. Objectives and targets keep their sign, and the energy,
     which is always minimised, is their negative.
+
+    Returns:
+        A `Problem` whose objective is xᵀQx + offset.
+
+    Example:
+        >>> import jaxpt
+        >>> problem = jaxpt.qubo({("a", "a"): -1, ("b", "b"): -2, ("a", "b"): 4})
+        >>> float(problem.objective([-1, 1]))  # states are spins, s = 2x − 1
+        -2.0
     """
     if isinstance(Q, Mapping):
         labels = sorted_labels(_ends("Q", Q, fewest=0))
@@ -112,6 +130,15 @@ def maxcut(graph: Any) -> Problem:
     `graph` is a networkx graph (an edge without a `weight` weighs 1), a symmetric or
     triangular adjacency matrix (or a batch of them), or a dict {(u, v): weight}.
     Parallel edges add up, and self-loops are never cut.
+
+    Returns:
+        A `Problem` whose objective is the weight of the cut.
+
+    Example:
+        >>> import jaxpt
+        >>> path = jaxpt.maxcut({("a", "b"): 1, ("b", "c"): 2})
+        >>> float(path.objective([1, -1, 1]))
+        3.0
     """
     if isinstance(graph, Mapping):
         terms = _dict_terms("graph", graph, sorted_labels(_ends("graph", graph)))
@@ -124,7 +151,13 @@ def maxcut(graph: Any) -> Problem:
 
 
 def stack(problems: Iterable[Problem]) -> Problem:
-    """Return a batch of single `problems` of one kind on the same sites. Pairs may differ."""
+    """Return a batch of single `problems` of one kind on the same sites. Pairs may differ.
+
+    Example:
+        >>> import jaxpt
+        >>> jaxpt.problems.stack([jaxpt.ising({(0, 1): j}) for j in (1, -1)]).instances
+        2
+    """
     members = list(problems)
     if not members:
         raise ValueError("stack needs at least one problem")

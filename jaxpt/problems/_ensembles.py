@@ -39,6 +39,17 @@ def lattice(
         disorder: "bimodal" (±1), "gaussian" or "ferromagnet".
         instances: The size of a batch. The default is a single problem.
         periodic: False for open boundaries, or a flag for each axis that says whether it wraps.
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> len(jaxpt.problems.lattice(jax.random.key(0), (4, 4, 4)).edges)
+        192
+
+    Reference:
+        Edwards and Anderson, J. Phys. F 5, 965 (1975).
     """
     draw = _DISORDERS[one_of("disorder", disorder, _DISORDERS)]
     if np.ndim(shape) != 1 or len(shape) == 0:
@@ -74,6 +85,17 @@ def sk(
         disorder: "bimodal" for couplings of ±`scale`, or "gaussian".
         scale: The standard deviation of the couplings.
         instances: The size of a batch. The default is a single problem.
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> len(jaxpt.problems.sk(jax.random.key(0), 10).edges)
+        45
+
+    Reference:
+        Sherrington and Kirkpatrick, Phys. Rev. Lett. 35, 1792 (1975).
     """
     draw = _DISORDERS[one_of("disorder", disorder, _DISORDERS)]
     n, scale = whole_number("n", n), positive_number("scale", scale)
@@ -97,6 +119,15 @@ def wishart(key: Key, n: int, alpha: float = 0.75, instances: int | None = None)
         n: The number of spins.
         alpha: Columns of W for each spin. The transition is near T = 1 / (2^(2/alpha) − 1).
         instances: The size of a batch. The default is a single problem.
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> problem = jaxpt.problems.wishart(jax.random.key(0), 16)
+        >>> bool(abs(problem.energy(problem.planted_state) - problem.ground_energy) < 1e-9)
+        True
     """
     n = whole_number("n", n, minimum=2)
     columns = round(positive_number("alpha", alpha) * n)

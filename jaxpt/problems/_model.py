@@ -27,6 +27,17 @@ class Model:
             float32, or with x64 on, in float64 unless it is a narrower float.
         move: `move(key, state, beta)` returns the state after one sweep. It must leave the
             distribution exp(−beta × energy) unchanged. At T = ∞, `beta` is 0.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> well = jaxpt.Model(
+        ...     init=lambda key: 0.0,
+        ...     energy=lambda x: x**2 / 2,
+        ...     move=lambda key, x, beta: jax.random.normal(key) / beta**0.5,
+        ... )
+        >>> run = jaxpt.sample(jax.random.key(0), well, [1, 2], 4000, runs=4)
+        >>> run.mean_energy.mean("run").round(1).values.tolist()  # T / 2
+        [0.5, 1.0]
     """
 
     init: Callable[[Key], Replica]

@@ -94,6 +94,17 @@ def sample(
 
     Returns:
         The run dataset: `best_energy`, `best_state`, `mean_energy`, `flow` and more.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100)
+        >>> run.mean_energy.shape
+        (8, 3)
+
+    Reference:
+        Hukushima and Nemoto, J. Phys. Soc. Jpn. 65, 1604 (1996).
     """
     key_words(key)
     measured, functions = split_request(measure)

@@ -72,6 +72,18 @@ def tune(
     Returns:
         A dataset with the result as `temperature`, and over `iteration` each measured
         `ladder` with its `flow`, `swap_acceptance`, `flip_acceptance` and `mean_energy`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> glass = jaxpt.problems.lattice(key, (4, 4))
+        >>> tuned = jaxpt.tune(key, glass, [1.5, 2, 4], "rejection")
+        >>> tuned.temperature.values[[0, -1]].tolist()
+        [1.5, 4.0]
+
+    Reference:
+        Rozada, Aramon, Machta and Katzgraber (2019), Effects of setting temperatures in the
+        parallel tempering Monte Carlo algorithm.
     """
     own_key = derive(key, "tune")
     tuning = make_tuning(method, iterations, sweeps, restart, **settings)

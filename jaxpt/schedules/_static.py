@@ -5,13 +5,25 @@ from jaxpt._types import Ladder
 
 
 def geometric(t_min: float, t_max: float, m: int) -> Ladder:
-    """Return `m` temperatures from `t_min` to `t_max` with a constant ratio."""
+    """Return `m` temperatures from `t_min` to `t_max` with a constant ratio.
+
+    Example:
+        >>> import jaxpt
+        >>> jaxpt.schedules.geometric(1, 4, 3).round(3).tolist()
+        [1.0, 2.0, 4.0]
+    """
     m = _check(t_min, t_max, m)
     return namespace(t_min, t_max).geomspace(t_min, t_max, m, dtype=float)
 
 
 def inverse_linear(t_min: float, t_max: float, m: int) -> Ladder:
-    """Return `m` temperatures from `t_min` to `t_max` with evenly spaced 1 / T."""
+    """Return `m` temperatures from `t_min` to `t_max` with evenly spaced 1 / T.
+
+    Example:
+        >>> import jaxpt
+        >>> jaxpt.schedules.inverse_linear(1, 4, 3).round(3).tolist()
+        [1.0, 1.6, 4.0]
+    """
     m = _check(t_min, t_max, m)
     xp = namespace(t_min, t_max)
     t_min, t_max = xp.asarray(t_min, float), xp.asarray(t_max, float)

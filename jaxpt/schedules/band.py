@@ -41,6 +41,11 @@ def init(temperatures: ArrayLike) -> State:
 
     Args:
         temperatures: The ladder to start from, ascending. Its ends stay.
+
+    Example:
+        >>> from jaxpt.schedules import band
+        >>> band.init([1.0, 2.0, 4.0]).temperature.tolist()
+        [1.0, 2.0, 4.0]
     """
     return State(start_ladder(temperatures))
 
@@ -51,6 +56,16 @@ def update(state: State, flip_acceptance: ArrayLike) -> State:
     Args:
         state: From `init`, or the last `update`.
         flip_acceptance: Of each rung.
+
+    Returns:
+        The state whose `temperature` is to be measured next.
+
+    Example:
+        >>> from jaxpt.schedules import band
+        >>> state = band.init([1.0, 2.0, 4.0])
+        >>> state = band.update(state, [0.0, 0.2, 0.8])
+        >>> bool(state.temperature[1] < 2)
+        True
     """
     ladder = state.temperature
     rate = rising(jnp.asarray(flip_acceptance, ladder.dtype), jnp.ones(len(ladder), bool))

@@ -39,6 +39,11 @@ def init(temperatures: ArrayLike, iterations: int = ITERATIONS) -> State:
     Args:
         temperatures: The ladder to start from, ascending. Its ends stay.
         iterations: How many updates will follow, so that the last tenth can be averaged.
+
+    Example:
+        >>> from jaxpt.schedules import energy
+        >>> energy.init([1.0, 2.0, 4.0]).temperature.tolist()
+        [1.0, 2.0, 4.0]
     """
     ladder = start_ladder(temperatures)
     return State(ladder, ladder, jnp.int32(-(-iterations // 10) - iterations))
@@ -50,6 +55,20 @@ def update(state: State, mean_energy: ArrayLike) -> State:
     Args:
         state: From `init`, or the last `update`.
         mean_energy: Of each rung.
+
+    Returns:
+        The state whose `temperature` is to be measured next.
+
+    Example:
+        >>> from jaxpt.schedules import energy
+        >>> state = energy.init([1.0, 2.0, 4.0])
+        >>> state = energy.update(state, [-9.0, -3.0, -1.0])
+        >>> bool(state.temperature[1] < 2)
+        True
+
+    Reference:
+        Rozada, Aramon, Machta and Katzgraber (2019), Effects of setting temperatures in the
+        parallel tempering Monte Carlo algorithm, Algorithm 2.
     """
     ladder = state.temperature
     energy = jnp.asarray(mean_energy, ladder.dtype)

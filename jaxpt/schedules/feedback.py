@@ -42,13 +42,24 @@ def init(temperatures: ArrayLike) -> State:
 
     Args:
         temperatures: The ladder to start from, ascending. Its ends stay.
+
+    Example:
+        >>> from jaxpt.schedules import feedback
+        >>> feedback.init([1.0, 2.0, 4.0]).temperature.tolist()
+        [1.0, 2.0, 4.0]
     """
     ladder = start_ladder(temperatures)
     return State(ladder, ladder, jnp.full((), jnp.inf, ladder.dtype))
 
 
 def distance(flow: jax.Array) -> jax.Array:
-    """Return the L² distance of `flow` from the ideal line. A NaN counts as far as can be."""
+    """Return the L² distance of `flow` from the ideal line. A NaN counts as far as can be.
+
+    Example:
+        >>> import jaxpt, numpy
+        >>> float(jaxpt.schedules.feedback.distance(numpy.array([1, 0.5, 0])))
+        0.0
+    """
     ideal = jnp.linspace(1, 0, flow.shape[-1])
     deviation = jnp.where(jnp.isnan(flow), jnp.maximum(ideal, 1 - ideal), flow - ideal)
     return jnp.linalg.norm(deviation, axis=-1)
@@ -62,6 +73,20 @@ def update(state: State, flow: ArrayLike, epsilon: float = 0.5, density: str = "
         flow: Of each rung, with NaN where unmeasured.
         epsilon: Rungs further than this from the ideal line are ignored.
         density: "derived" or "printed". Under `jax.jit` it must be static.
+
+    Returns:
+        The state whose `temperature` is to be measured next.
+
+    Example:
+        >>> from jaxpt.schedules import feedback
+        >>> state = feedback.init([1.0, 2.0, 4.0])
+        >>> state = feedback.update(state, [1.0, 0.1, 0.0])
+        >>> bool(state.temperature[1] < 2)
+        True
+
+    Reference:
+        Rozada, Aramon, Machta and Katzgraber (2019), Effects of setting temperatures in the
+        parallel tempering Monte Carlo algorithm, Algorithm 1.
     """
     ladder = state.temperature
     flow = jnp.asarray(flow, ladder.dtype)

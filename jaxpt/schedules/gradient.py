@@ -78,6 +78,19 @@ def round_trip_time(prediction: Prediction) -> jax.Array:
 
     Args:
         prediction: For the ladder to judge.
+
+    Example:
+        >>> import numpy
+        >>> from jaxpt.schedules.gradient import Prediction, round_trip_time
+        >>> rungs, pairs = numpy.ones(2), numpy.ones(1)
+        >>> always_swapping = Prediction(
+        ...     temperature=rungs, flip_acceptance=rungs, swap_acceptance=pairs, length=0 * pairs
+        ... )
+        >>> float(round_trip_time(always_swapping))
+        4.0
+
+    Reference:
+        Syed, Bouchard-Côté, Deligiannidis and Doucet, arXiv:1905.02939.
     """
     flips, swaps = prediction.flip_acceptance, prediction.swap_acceptance
     relaxation = jax.lax.rsqrt(flips[:-1] * flips[1:])
@@ -91,6 +104,11 @@ def init(temperatures: ArrayLike, optimizer: Any = _ADAM) -> State:
     Args:
         temperatures: The ladder to start from, ascending. Its ends stay.
         optimizer: Any from optax; the default is Adam. Give `update` the same one.
+
+    Example:
+        >>> from jaxpt.schedules import gradient
+        >>> gradient.init([1.0, 2.0, 4.0]).temperature.tolist()
+        [1.0, 2.0, 4.0]
     """
     ladder = start_ladder(temperatures)
     return State(ladder, optimizer.init(_logits(ladder)), jnp.int32(0))
@@ -113,6 +131,19 @@ def update(
         swap_acceptance, flip_acceptance: Of each pair and each rung, at `state.temperature`.
         optimizer: The one given to `init`.
         objective: A JAX function from a `Prediction` to the number to minimise.
+
+    Returns:
+        The state whose `temperature` is to be measured next.
+
+    Example:
+        >>> from jaxpt.schedules import gradient
+        >>> state = gradient.init([1.0, 2.0, 4.0])
+        >>> state = gradient.update(state, [0.2, 0.8], [0.5, 0.5, 0.5])
+        >>> bool(state.temperature[1] < 2)
+        True
+
+    Reference:
+        Miyata et al., arXiv:2601.13542.
     """
     import optax
 

@@ -48,6 +48,11 @@ def init(temperatures: ArrayLike) -> State:
 
     Args:
         temperatures: The ladder to start from, ascending. Its ends stay.
+
+    Example:
+        >>> from jaxpt.schedules import rejection
+        >>> rejection.init([1.0, 2.0, 4.0]).temperature.tolist()
+        [1.0, 2.0, 4.0]
     """
     ladder = start_ladder(temperatures)
     return State(ladder, jnp.zeros((), ladder.dtype), jnp.int32(0))
@@ -59,6 +64,19 @@ def update(state: State, swap_acceptance: ArrayLike) -> State:
     Args:
         state: From `init`, or the last `update`.
         swap_acceptance: Of each pair. NaN, for a pair that was never tried, counts as ½.
+
+    Returns:
+        The state whose `temperature` is to be measured next.
+
+    Example:
+        >>> from jaxpt.schedules import rejection
+        >>> state = rejection.init([1.0, 2.0, 4.0])
+        >>> state = rejection.update(state, [0.2, 0.8])
+        >>> bool(state.temperature[1] < 2)
+        True
+
+    Reference:
+        Syed, Bouchard-Côté, Deligiannidis and Doucet, arXiv:1905.02939.
     """
     ladder = state.temperature
     rejection = 1 - jnp.nan_to_num(jnp.asarray(swap_acceptance, ladder.dtype), nan=0.5)

@@ -68,6 +68,13 @@ def solve(
         `feasible`, which is False, with a warning, if that state breaks a constraint. Also each
         run's own `run_best_objective` and `run_best_state`, the best value over time as
         `trace_objective`, and the last ladder with its diagnostics.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> triangle = jaxpt.maxcut({("a", "b"): 1, ("b", "c"): 2, ("a", "c"): 3})
+        >>> best = jaxpt.solve(jax.random.key(0), triangle)
+        >>> best.best_objective.item(), best.attrs["stop_reason"]
+        (5.0, 'proof')
     """
     words = np.asarray(key_words(key))
     seconds = _DEFAULT_SECONDS if time_limit is None and sweeps is None else time_limit

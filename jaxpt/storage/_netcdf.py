@@ -48,6 +48,13 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
 
     The file is replaced all at once, so a failed write leaves the old one whole, and a
     notebook that has the old one open can go on reading it.
+
+    Example:
+        >>> import jaxpt, pathlib, tempfile, xarray
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "run.nc")
+        >>> jaxpt.save(xarray.Dataset({"energy": ("rung", [-3.0, -1.0])}), path)
+        >>> path.exists()
+        True
     """
     if not isinstance(dataset, xr.Dataset):
         raise TypeError(f"save takes a Dataset and then a path, not {type(dataset).__name__}")
@@ -84,6 +91,16 @@ def load(path: PathLike) -> xr.Dataset:
 
     Args:
         path: A file written by `save`, a checkpoint or a study.
+
+    Returns:
+        The dataset as it was saved.
+
+    Example:
+        >>> import jaxpt, pathlib, tempfile, xarray
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "run.nc")
+        >>> jaxpt.save(xarray.Dataset(attrs={"pair": (0, "a")}), path)
+        >>> jaxpt.load(path).attrs["pair"]
+        (0, 'a')
     """
     file = Path(path).expanduser()
     if not file.is_file():

@@ -43,6 +43,18 @@ def search(
         `solved_fraction`, `residual_energy`, `success_probability` and `tts` (in flips) over
         `t_min`, `t_max` and `rungs`. `temperature` is the winner: of the ladders that solved
         the most instances, the one with the lowest `tts`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> batch = jaxpt.problems.wishart(key, 16, instances=2)
+        >>> found = jaxpt.studies.search(key, batch, [0.1, 0.2], [1.4], [8], sweeps=100)
+        >>> found.temperature.size
+        8
+
+    Reference:
+        Rozada, Aramon, Machta and Katzgraber (2019), Effects of setting temperatures in the
+        parallel tempering Monte Carlo algorithm.
     """
     axes = {name: np.unique(x) for name, x in zip(_AXES, (t_min, t_max, rungs), strict=True)}
     ladders = {ends: geometric(*ends) for ends in itertools.product(*axes.values())}

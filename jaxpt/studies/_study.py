@@ -56,6 +56,18 @@ def study(
         A dataset over `case` (with coordinates `problem`, `sites` and `rungs`) and `schedule`:
         the median `tts` in sweeps, `solved_fraction`, each `temperature` and each run's
         `first_hit`. Pass it to `jaxpt.tts` for other quantiles and units.
+
+    Example:
+        >>> import jaxpt
+        >>> problem = {"class": "wishart", "sizes": [64], "rungs": [4, 8]}
+        >>> settings = {"instances": 2, "sweeps": 100, "methods": ["geometric"]}
+        >>> study = jaxpt.study(settings | {"problems": [problem]}, progress=False)
+        >>> study.solved_fraction.shape
+        (2, 1)
+
+    Reference:
+        Rozada, Aramon, Machta and Katzgraber (2019), Effects of setting temperatures in the
+        parallel tempering Monte Carlo algorithm.
     """
     given, groups = load_config(config)
     store = _store(output)

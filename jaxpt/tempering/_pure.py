@@ -92,6 +92,17 @@ def init(
         runs: Independent ladders of replicas.
         initial_state: Spins that broadcast to (run, rung, site), or a model's state as in
             `jaxpt.sample`. The default is random.
+
+    Returns:
+        A `State`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> pair = jaxpt.ising({(0, 1): 1.0})
+        >>> state = jaxpt.tempering.init(key, pair, [1.0, 2.0], runs=4)
+        >>> state.spins.shape
+        (4, 2, 2)
     """
     words = jnp.asarray(key_words(key))[:2]
     ladder = ladder_array(temperatures, may_end_at_infinity=True)
@@ -107,6 +118,15 @@ def with_problem(state: State, problem: Problem) -> State:
     """Return the replicas of `state` under the coefficients of `problem`, for persistent chains.
 
     Clamped spins stay clamped. To be the carry of a `scan`, the problem must keep its `edges`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> pair = jaxpt.ising({(0, 1): 1.0})
+        >>> state = jaxpt.tempering.init(key, pair, [1.0, 2.0], runs=4)
+        >>> reverse = jaxpt.tempering.with_problem(state, jaxpt.ising({(0, 1): -1.0}))
+        >>> bool((reverse.energy == -state.energy).all())
+        True
     """
     old = _problem_of(state, "with_problem")
     check_single(problem)
@@ -122,6 +142,18 @@ def clamp(state: State, sites: ArrayLike, spins: ArrayLike) -> State:
         state: The replicas of a problem.
         sites: The positions to hold, of shape (k,). An empty list releases all.
         spins: Their values, ±1, of shape (k,) or (run, k).
+
+    Returns:
+        The `State` with those spins set and held.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> pair = jaxpt.ising({(0, 1): 1.0})
+        >>> state = jaxpt.tempering.init(key, pair, [1.0, 2.0], runs=4)
+        >>> state, _ = jaxpt.tempering.step(key, jaxpt.tempering.clamp(state, [0], [-1]))
+        >>> bool((state.spins[..., 0] == -1).all())
+        True
     """
     problem, old = _problem_of(state, "clamp"), state.spins
     held = _positions(sites, problem.sites)
@@ -145,6 +177,15 @@ def step(
         key: A new JAX key for each step.
         state: From `init`, or the last step.
         swap, update: As in `jaxpt.sample`. Under `jax.jit` they must be static.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> key = jax.random.key(0)
+        >>> pair = jaxpt.ising({(0, 1): 1.0})
+        >>> state = jaxpt.tempering.init(key, pair, [1.0, 2.0], runs=4)
+        >>> state, info = jaxpt.tempering.step(key, state)
+        >>> info.swap_accepted.shape
+        (4, 1)
     """
     swap, update = one_of("swap", swap, SWAPS), one_of("update", update, UPDATES)
     state, info = _step(jnp.asarray(key_words(key))[:2], state, swap, update)
