@@ -15,7 +15,7 @@ extra:
 
 hooks: [docs/hooks/pages.py]
 exclude_docs: hooks/
-watch: [README.md, CHANGELOG.md, notebooks]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, notebooks]
 
 validation:
   omitted_files: warn
@@ -36,6 +36,7 @@ nav:
   - Start:
       - Overview: index.md
       - first-run.md
+      - recipes.md
       - alternatives.md
   - Guides:
       - solving.md
@@ -43,6 +44,7 @@ nav:
       - ladders.md
       - measuring.md
       - plots.md
+      - models.md
       - gradients.md
       - studies.md
       - large-runs.md
@@ -63,4 +65,5 @@ nav:
       - formats.md
       - methods.md
       - architecture.md
+      - contributing.md
       - changelog.md

@@ -1,5 +1,8 @@
 """Arguments are read by their labels, and a wrong one is named."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pandas as pd
@@ -81,3 +84,10 @@ def test_another_dimension_is_not_taken_for_the_instances(key):
         jaxpt.sample(key, batch, xr.DataArray([[1, 2], [1, 3]], dims=("iteration", "rung")))
     with pytest.raises(ValueError, match="target varies over 'run'"):
         jaxpt.sample(key, batch, [1, 2], target=xr.DataArray([0, 0], dims="run"))
+
+
+def test_importing_leaves_the_slow_libraries_for_later():
+    code = "import sys, jaxpt; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    slow = {"matplotlib", "netCDF4", "optax", "scipy.io", "scipy.optimize", "scipy.stats"}
+    assert {"jaxpt", *slow} & set(loaded.split()) == {"jaxpt"}

@@ -40,6 +40,19 @@ def test_generate_tune_solve_and_plot(command, tmp_path):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_sample_equals_the_call_for_each_way_to_give_a_ladder(command, key):
+    command("generate sk-bimodal 16 -o sk.txt")
+    expected = jaxpt.sample(key, jaxpt.read("sk.txt"), [1, 2, 4], 64, 2, measure="spin_glass")
+    jaxpt.save(expected, "earlier.nc")
+    line = "sample sk.txt --sweeps 64 --runs 2 --measure spin_glass -o run.nc --temperatures"
+    for ladder in ("1,2,4", "1:4:3", "earlier.nc"):
+        status, out, _ = command(f"{line} {ladder}")
+        assert status == 0 and f"{expected.mean_energy.mean('run')[0].item():.7g}" in out
+        xr.testing.assert_allclose(jaxpt.load("run.nc"), expected)
+    assert "'hot' is not a valid float" in command(f"{line} 1,hot")[2]
+    assert "would overwrite" in command(f"{line} 1,2 --checkpoint run.nc")[2]
+
+
 def test_check_exits_with_the_verdict(command, monkeypatch):
     monkeypatch.setattr("jaxpt._selfcheck.main", lambda: 1)
     assert command("check")[0] == 1

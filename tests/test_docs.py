@@ -1,8 +1,14 @@
 """The manual's code runs, its links lead somewhere, and it lists the whole API."""
 
+import doctest
 import importlib
+import inspect
+import os
 import re
 import runpy
+import subprocess
+import sys
+import tempfile
 import tomllib
 from pathlib import Path
 
@@ -14,7 +20,7 @@ import jaxpt
 from jaxpt.studies._config import load_config
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -28,6 +34,47 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.delenv("SLURM_STEP_NUM_TASKS", raising=False)
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
     plt.close("all")
+
+
+def test_each_recipe_stands_alone_in_under_15_lines():
+    scripts = blocks(ROOT / "docs" / "recipes.md", "python")
+    assert len(scripts) == 5
+    assert all(script.count("\n") < 15 and "import jaxpt\n" in script for script in scripts)
+
+
+@pytest.mark.slow
+def test_the_killed_job_of_the_recipes_resumes(tmp_path):
+    (script,) = blocks(ROOT / "docs" / "recipes.md", "sh")
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    # The copy shows how far the killed job had got.
+    script = script.replace("; wait", "; wait; cp glass.ckpt killed.nc") + "$job -o unbroken.nc"
+    environment = os.environ | {"PATH": path}
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=environment, check=True, timeout=300)
+    killed, resumed, unbroken = (
+        jaxpt.load(tmp_path / f"{name}.nc") for name in ("killed", "glass", "unbroken")
+    )
+    assert killed.attrs["sweeps"] < resumed.attrs["sweeps"] and resumed.equals(unbroken)
+
+
+def public_callables():
+    modules = [importlib.import_module(f"jaxpt{suffix}") for suffix in surface.MODULES]
+    found = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    del found["jaxpt.cli.main"]
+    return {
+        name: x
+        for name, x in found.items()
+        if inspect.isfunction(inspect.unwrap(x)) or (inspect.isclass(x) and ">>>" in x.__doc__)
+    }
+
+
+@pytest.mark.parametrize("name", public_callables())
+@pytest.mark.slow
+def test_each_function_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    text = public_callables()[name].__doc__
+    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, name, "", 0))
+    plt.close("all")
+    assert result.attempted and not result.failed
 
 
 def test_the_example_study_is_valid(tmp_path, monkeypatch):

@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[2]
 _MOVED = {
     "README.md": "index.md",
     "CHANGELOG.md": "changelog.md",
+    "CONTRIBUTING.md": "contributing.md",
     "notebooks": "notebooks/index.md",
 }
 # Code is matched too, so that what looks like a link within it is passed over.
@@ -36,7 +37,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for file in list(files.documentation_pages()):
         sources[f"docs/{file.src_uri}"] = file.content_string
         files.remove(file)
-    sources |= {name: (ROOT / name).read_text("utf-8") for name in ("README.md", "CHANGELOG.md")}
+    sources |= {name: (ROOT / name).read_text("utf-8") for name in _MOVED if name.endswith(".md")}
     sources |= notebook_pages.pages(ROOT / "notebooks")
     reference, undocumented = reference_pages.pages()
     for name in undocumented:
