@@ -29,7 +29,7 @@ def first_hits(name, ladder, runs, sweeps):
     for number, batch in enumerate(GROUP.batches()):
         key, keywords = derive(GROUP.key, name, number), {"sweeps": sweeps, "runs": runs}
         run = STORE.get(Part(jaxpt.sample, key, batch, ladder, keywords), batch.ground_energy)
-        solved = run["best_energy"] <= batch.ground_energy[:, None] + run["energy_tolerance"]
+        solved = run["best_energy"] - run["energy_tolerance"] <= batch.ground_energy[:, None]
         hits.append(run["best_sweep"].where(solved).values)
     return xr.DataArray(np.concatenate(hits).astype(np.float32), dims=("instance", "run"))
 
