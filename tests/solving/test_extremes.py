@@ -43,3 +43,10 @@ def test_a_tiny_coupling_is_satisfied_too(key, without_proofs):
     couplings = {(0, leaf): -1e-40 for leaf in range(2, 22)} | {(0, 1): 1.0}
     hub, partner, *leaves = jaxpt.solve(key, jaxpt.ising(couplings), sweeps=100).best_state.values
     assert hub == partner and set(leaves) == {-hub}
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e30])
+def test_the_sweeps_are_the_same_in_any_unit(key, scale, without_proofs):
+    """Descent alone would find the minimum of so small a problem."""
+    plain, scaled = (jaxpt.solve(key, jaxpt.ising(x * FRUSTRATED), sweeps=200) for x in (1, scale))
+    np.testing.assert_allclose(scaled.mean_energy / scale, plain.mean_energy)
