@@ -118,7 +118,7 @@ def gains(study):
     for case in study["case"].values:
         ours, row = times.sel(case=case, schedule="feedback"), {"feedback on": case}
         for name in (name for name in times["schedule"].values if name != "feedback"):
-            theirs = times.sel(case=case.replace("-auto", ""), schedule=name)
+            theirs = times.sel(case=case, schedule=name)
             if theirs.notnull().any():
                 row[name] = "{:.2f} ± {:.2f}".format(*geometric_mean(theirs / ours.where(ours > 0)))
         rows.append(row)
@@ -175,12 +175,8 @@ def finish(name):
 
 def draw_wishart(study, scan):
     axes = panels(2, 2).ravel()
-    auto = study.sel(case="wishart-auto N=128 M=30", schedule="feedback")
-    style = {"color": "black", "label": 'feedback, sweeps="auto"'}
     jaxpt.plot.tts_by_size(study, axes[0], problem="wishart")
-    axes[0].errorbar(128 * 1.06, auto["tts"], auto["tts_error"], marker="*", ls="", **style)
     jaxpt.plot.cumulative_rungs(study.sel(case="wishart N=128 M=30"), axes[1])
-    axes[1].plot(auto["temperature"].mean("instance")[:30], np.arange(30) + 1, **style)
     axes[1].axvline(CRITICAL, color="grey", label="the paper's $T_c$")
     axes[1].set_title("wishart, N = 128: mean ladders", fontsize="medium")
     for ax in axes[:2]:
