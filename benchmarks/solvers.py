@@ -8,8 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from common import peak_megabytes
 
-TRIAL_SECONDS = 0.5
-
 
 class Work(NamedTuple):
     """A problem as plain arrays, with H = -sum(J s s) - sum(h s)."""
@@ -45,7 +43,7 @@ def timed(function, *arguments, **keywords):
 class Solver:
     """`run(k)` gives each temperature k sweeps, and returns the flips that it attempted."""
 
-    uses_all_cores = False
+    uses_all_cores, trial_seconds = False, 0.5
 
     def warm_up(self):
         """Return the seconds to the first result, and find a run length worth timing."""
@@ -59,7 +57,7 @@ class Solver:
 
     @property
     def seconds(self):
-        return max(TRIAL_SECONDS, 2 * self.baseline[0])
+        return max(self.trial_seconds, 2 * self.baseline[0])
 
     def rate(self):
         """Flips a second. A peer's set-up is subtracted, since a long run would not feel it."""
@@ -94,7 +92,7 @@ class Jaxpt(Solver):
 
     @property
     def seconds(self):
-        return max(TRIAL_SECONDS, 15 * self.baseline[0])
+        return max(self.trial_seconds, 15 * self.baseline[0])
 
     def rate(self):
         """The whole call counts: set-up, exchanges, statistics and the dataset."""

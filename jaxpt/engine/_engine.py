@@ -18,6 +18,7 @@ from jaxpt.engine._devices import Devices
 from jaxpt.engine._hosts import agree
 from jaxpt.engine._strides import in_strides, stride_for
 from jaxpt.kernels._base import Job, Kernel, Spec
+from jaxpt.kernels._tiling import room_for
 from jaxpt.targets import Target
 from jaxpt.tempering._chunk import Orders, Program, TileState
 from jaxpt.tempering._measures import Measure
@@ -72,6 +73,7 @@ class Engine:
         tiling, options = kind.tiling(job), job.options
         chains, record = tiling.chains.shape[1], options.record
         spec = Spec(chains, job.rungs, job.backend, options.update, options.rng, tiling.shares_bits)
+        spec = spec._replace(room=room_for(job))
         self._build(kind, job, spec, tiling.chains)
         self._spare_sites = (self._kernel.sites or job.sites) - target.sites
         self._tables = devices.put(self._kernel.tables, shared=True)

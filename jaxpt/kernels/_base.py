@@ -51,6 +51,7 @@ class Spec(NamedTuple):
     update: str = "metropolis"
     rng: str = "mixer"
     shares_bits: bool = False
+    room: int | None = None  # a kernel that pads to so many sites can share its program
 
 
 class Draw(NamedTuple):
@@ -125,6 +126,10 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def take(self, mask: ByRung, source: Storage, distance: int, kept: Storage) -> Storage:
         """Return `kept`, but where `mask` holds, the replica of `source` `distance` rungs on."""
+
+    def swap(self, lower: ByRung, upper: ByRung, storage: Storage) -> Storage:
+        """Exchange the replicas of disjoint pairs of neighbours, whose two rungs the masks mark."""
+        return self.take(lower, storage, 1, self.take(upper, storage, -1, storage))
 
     @abc.abstractmethod
     def pack(self, states: States) -> Storage: ...

@@ -47,7 +47,7 @@ def look_up(digits: Sequence[jax.Array], options: list[jax.Array]) -> jax.Array:
 
 def to_words(bits: Any) -> Any:
     """Pack booleans along their first axis."""
-    shift = BIT.reshape(-1, *[1] * (bits.ndim - 1))
+    shift = BIT[: len(bits)].reshape(-1, *[1] * (bits.ndim - 1))
     return (bits.astype(np.uint32) << shift).sum(0, dtype=np.uint32)
 
 

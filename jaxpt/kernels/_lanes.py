@@ -169,6 +169,12 @@ class SpinKernel(Kernel):
         return self.to_lanes(seeds[0]), self.to_lanes(seeds[1])
 
 
+def take_lanes(mask: ByRung, source: jax.Array, distance: int, kept: jax.Array) -> jax.Array:
+    """`Kernel.take` for a few flat rows, with no lane to spare."""
+    taken = stage(lambda: jnp.roll(source, -distance)).reshape(-1, mask.size)
+    return stage(lambda: jnp.where(mask.ravel(), taken, kept.reshape(taken.shape))).ravel()
+
+
 @staged
 def _add_rows(flat: jax.Array, lanes: int) -> jax.Array:
     """Sum in a fixed order, so that rounding never depends on the tile."""

@@ -1,7 +1,10 @@
 """The Metropolis and heat-bath rules for flipping one spin."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpt._types import Seeds
 from jaxpt.kernels._base import Spec
@@ -20,7 +23,7 @@ def flip_probability(update: str, half_cost: jax.Array) -> jax.Array:
     if update == "heatbath":
         return 1 / (1 + jnp.exp(2 * half_cost))
     root = jnp.exp(-half_cost)
-    return root * jnp.minimum(root, FREE_FLIP)
+    return root * _lesser(root, FREE_FLIP)
 
 
 def is_flipped(
@@ -32,3 +35,28 @@ def is_flipped(
     """
     chance = flip_probability(spec.update, beta * aligned.astype(jnp.float32))
     return (uniform(random_bits(spec.rng, seeds, code)) < chance) & (code != 0)
+
+
+def highest_half_cost(spec: Spec, seeds: Seeds, code: jax.Array) -> jax.Array:
+    """Return the βΔE / 2 below which `is_flipped` holds, but for rounding. It needs no field."""
+    draw = uniform(random_bits(spec.rng, seeds, code))
+    if spec.update == "heatbath":
+        return jnp.log((1 - draw) / draw) / 2
+    room = -_log(draw)
+    return _lesser(room / 2, room + math.log(FREE_FLIP))
+
+
+def _lesser(first: jax.Array, second: jax.Array | float) -> jax.Array:
+    """One instruction, where `minimum` takes three to pass on a NaN."""
+    return jnp.where(first < second, first, second)
+
+
+def _log(x: jax.Array) -> jax.Array:
+    """For normal, positive float32 only, which takes a third of the work of XLA's own."""
+    bits = x.view(jnp.int32)
+    exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
+    near_one = (bits - (exponent << 23)).view(jnp.float32)
+    t = (near_one - 1) / (near_one + 1)
+    square = t * t
+    series = 2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7)))
+    return exponent.astype(jnp.float32) * math.log(2) + t * series

@@ -95,27 +95,36 @@ def staged(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
     return call
 
 
+def _unsigned(index: Index) -> jax.Array:
+    """XLA clamps every index, and one of these at one end only."""
+    return lax.convert_element_type(index, "uint32")
+
+
 def row(array: jax.Array, index: Index) -> jax.Array:
-    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, _unsigned(index), 0, False)
+
+
+def window(flat: jax.Array, start: Index, width: int) -> jax.Array:
+    return lax.dynamic_slice(flat, [_unsigned(start)], [width])
 
 
 def part(flat: jax.Array, index: Index, width: int) -> jax.Array:
-    return lax.dynamic_slice(flat, [index * width], [width], allow_negative_indices=False)
+    return window(flat, index * width, width)
 
 
 def set_part(flat: jax.Array, index: Index, value: jax.Array) -> jax.Array:
     """Overwrite in place. Whatever read `flat` must feed `value`, or XLA copies the array."""
     value = value.ravel()
-    start = [index * len(value)]
-    return stage(lambda: lax.dynamic_update_slice(flat, value, start, allow_negative_indices=False))
+    start = [_unsigned(index * len(value))]
+    return stage(lambda: lax.dynamic_update_slice(flat, value, start))
 
 
 def entry(array: jax.Array, *index: Index) -> jax.Array:
     """Return `array[index]` as one slice, which fuses where a slice of a slice would be copied."""
     rest = array.shape[len(index) :]
-    starts = [lax.convert_element_type(i, "int32") for i in (*index, *[0] * len(rest))]
+    starts = [_unsigned(i) for i in (*index, *[0] * len(rest))]
     sizes = (1,) * len(index) + rest
-    return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
+    return lax.dynamic_slice(array, starts, sizes).reshape(rest)
 
 
 def rows(array: jax.Array, indices: jax.Array) -> jax.Array:

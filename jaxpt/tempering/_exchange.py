@@ -4,17 +4,14 @@ Entry m of an array (chain, rung) stands for the pair (m, m + 1), so the last en
 never attempted.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxpt._types import ByChain, ByRung, Scalar, Seeds, Tree
+from jaxpt.kernels._base import Kernel
 from jaxpt.kernels._bits import PARITY_CODE, SWAP_CODE, random_bits, uniform
 from jaxpt.kernels._native import loop, row, stage, staged
-
-Take = Callable[[ByRung, Tree, int, Tree], Tree]
 
 
 def _accepts(log_draw: jax.Array, beta_gap: jax.Array, energy_gap: jax.Array) -> jax.Array:
@@ -66,12 +63,15 @@ def take_values(mask: ByRung, source: ByRung, distance: int, kept: ByRung) -> By
     return jnp.where(mask, _shifted(source, distance), kept)
 
 
-def apply(swap: str, accepted: ByRung, replicas: Tree, take: Take = take_values) -> Tree:
-    """Move the `replicas`.
+def apply(swap: str, accepted: ByRung, replicas: Tree, kernel: Kernel | None = None) -> Tree:
+    """Move the `replicas`: a kernel's storage, or else one number for each.
 
     A run of accepted pairs moves each upper replica down one rung and the lowest to its top.
     That long move is made in steps of 1, 2, 4, ... rungs, so no gather is needed.
     """
+    if kernel is not None and swap != "sequential":
+        return kernel.swap(accepted, _shifted(accepted, -1), replicas)
+    take = take_values if kernel is None else kernel.take
     reach = accepted.shape[1] - 1 if swap == "sequential" else 1
     risen, mask, distance = replicas, _shifted(accepted, -1), 1
     while distance <= reach:

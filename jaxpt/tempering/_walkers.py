@@ -79,7 +79,7 @@ def advance(
         swap, kernel.spec.rng, energy, setting.beta, draw.seeds, round_number, is_due
     )
     moved = Walkers(
-        _exchange.apply(swap, accepted, storage, kernel.take),
+        _exchange.apply(swap, accepted, storage, kernel),
         _exchange.apply(swap, accepted, energy),
         _exchange.apply(swap, accepted, walkers.tag),
     )

@@ -23,6 +23,17 @@ class Couplings:
         is_whole = self.fields is None and self.couplings.dtype == np.int16
         return is_whole and bool((np.abs(self.couplings) == 1).all())
 
+    @functools.cached_property
+    def suits_fixed_point(self) -> bool:
+        """Whether 2⁻³⁰ of any instance's strongest field is far below most of its terms."""
+        if self.couplings.dtype == np.int16:
+            return True
+        parts = [self.couplings] if self.fields is None else [self.couplings, self.fields]
+        sizes = np.abs(np.concatenate(parts, axis=1))
+        bound = sizes.max(1, initial=0, keepdims=True) * (self.graph.degrees.max() + 1)
+        is_term = sizes > 0
+        return bool((2 * (is_term & (sizes < 2**-16 * bound)).sum(1) <= is_term.sum(1)).all())
+
     def of(self, instance: int) -> tuple[Array, Array | None]:
         return self.couplings[instance], None if self.fields is None else self.fields[instance]
 

@@ -105,7 +105,10 @@ class Dense(InOrder):
         matrix, fields = padded_terms(job, instances[0], _ROWS)
         blocks = len(fields)
         matrix = matrix.reshape(blocks, _ROWS, blocks, _ROWS).transpose(0, 2, 3, 1).copy()
-        return cls(sites_in_order(job.sites, fields.size, _ROWS), Weights(matrix, fields), spec)
+        tables = sites_in_order(job.sites, fields.size, _ROWS)
+        if spec.room:  # the last block is room enough, since spare ones would be swept
+            tables = tables._replace(slot=np.arange(fields.size, dtype=np.int32))
+        return cls(tables, Weights(matrix, fields), spec)
 
     def sweep(self, storage: jax.Array, beta: jax.Array, draw: Draw) -> Swept:
         lanes = self.lanes

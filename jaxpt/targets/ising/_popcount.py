@@ -19,14 +19,14 @@ from jaxpt.kernels._metropolis import is_flipped
 from jaxpt.kernels._native import entry, loop, part, row, set_part, stage, staged
 from jaxpt.kernels._tiling import cut, lanes_for
 from jaxpt.targets.ising._couplings import Couplings
-from jaxpt.targets.ising._dense import sites_in_order, square
-from jaxpt.targets.ising._words import WORD, WordKernel
+from jaxpt.targets.ising._dense import square
+from jaxpt.targets.ising._words import WORD, WordKernel, tables_for
 
 # One word holds two counts, each in 16 bits, and energies must be exact in int32.
 _MAX_SITES = 2**15
 _WORDS_PER_STEP = 8
 # Each lane of a shared tile has its own couplings, and all must stay in the cache.
-_SHARING_SITES, _SHARED_LANES = 128, 128
+SHARING_SITES, _SHARED_LANES = 128, 128
 
 
 def _count(words: jax.Array) -> jax.Array:
@@ -53,7 +53,7 @@ class Popcount(WordKernel):
     def tiling(cls, job: Job[Couplings]) -> Tiling:
         """Small instances share a tile, unless it would have to wait for the last to hit."""
         replicas = job.runs * job.rungs
-        is_small = job.sites <= _SHARING_SITES and replicas <= _SHARED_LANES // 2
+        is_small = job.sites <= SHARING_SITES and replicas <= _SHARED_LANES // 2
         most = min(_SHARED_LANES // replicas, job.instances // job.workers)
         if job.stops_early or not is_small or most < 2:
             return super().tiling(job)
@@ -61,7 +61,7 @@ class Popcount(WordKernel):
 
     @classmethod
     def build(cls, job: Job[Couplings], instances: np.ndarray, spec: Spec) -> Self:
-        size = round_up(max(job.sites, 1), WORD)
+        size = round_up(spec.room or job.sites, WORD)
         size = round_up(size, min(size, WORD * _WORDS_PER_STEP))
 
         def signs_of(instance: int) -> np.ndarray:
@@ -73,10 +73,10 @@ class Popcount(WordKernel):
         if spec.chains > job.runs:
             owner = np.arange(lanes_for(spec.chains * spec.rungs)) // (job.runs * job.rungs)
             signs = signs.take(owner, axis=-1, mode="clip")
-        return cls(sites_in_order(job.sites, size, WORD), signs, spec)
+        return cls(tables_for(job.sites, spec.room, size), signs, spec)
 
     def sweep(self, storage: jax.Array, beta: jax.Array, draw: Draw) -> Swept:
-        sites = self.sites
+        sites = self.tables.sites
         seeds = self.seed_lanes(draw.seeds)
 
         def update(word: jax.Array, carry: Tree) -> Tree:
@@ -112,12 +112,12 @@ class Popcount(WordKernel):
 
         zeros = jnp.zeros((32, self.lanes), jnp.int32)
         start = storage, zeros, zeros[0]
-        words, energy, flips = loop(0, -(-sites // 32), update, start)
+        words, energy, flips = loop(0, (sites + 31) >> 5, update, start)
         return Swept(words, self.from_lanes(energy), self.from_lanes(flips))
 
     def _count_outside(self, words: jax.Array, word: jax.Array) -> jax.Array:
         """Count other words' negative terms: earlier ones in the high half, later in the low."""
-        per_step = min(len(self.weights), _WORDS_PER_STEP)
+        per_step = min(len(self.weights), _WORDS_PER_STEP // (2 if self.spec.room else 1))
 
         def add(step: jax.Array, counts: jax.Array) -> jax.Array:
             def term(other: jax.Array) -> jax.Array:
@@ -129,5 +129,6 @@ class Popcount(WordKernel):
             others = [step * per_step + k for k in range(per_step)]
             return stage(lambda: total([counts, *map(term, others)]))
 
-        steps = len(self.weights) // per_step
+        is_one = per_step == len(self.weights)
+        steps = 1 if is_one else (self.tables.sites - 1) // (WORD * per_step) + 1
         return loop(0, steps, add, jnp.zeros((32, self.lanes), jnp.int32))

@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from jaxpt.kernels._backend import round_up
 from jaxpt.kernels._base import Job
 from jaxpt.kernels._colouring import colour
 from jaxpt.kernels._rules import Rule
 from jaxpt.targets.ising._along_sites import ROWS, AlongSites
+from jaxpt.targets.ising._cached import Cached
 from jaxpt.targets.ising._couplings import Couplings
 from jaxpt.targets.ising._dense import Dense
 from jaxpt.targets.ising._packed import Packed
-from jaxpt.targets.ising._popcount import Popcount
+from jaxpt.targets.ising._popcount import SHARING_SITES, Popcount
 from jaxpt.targets.ising._rejection_free import RejectionFree
 from jaxpt.targets.ising._sparse import Sparse
 from jaxpt.targets.ising._tabulated import AnySize, Tabulated
@@ -28,22 +30,47 @@ def _is_sparse(job: Job[Couplings]) -> bool:
     return _sparse_time(job) <= 1
 
 
+def _slots_to_a_site(job: Job[Couplings]) -> float:
+    sizes = np.bincount(colour(job.terms.graph))
+    return (sizes + -sizes % ROWS).sum() / job.sites
+
+
 def _has_few_replicas(job: Job[Couplings]) -> bool:
     """Whether padding the colours wastes less than padding the replicas would."""
-    if job.terms.graph.density > 0.5:
+    if job.terms.graph.density > 0.5 or job.backend.block_spins:
         return False
-    sizes = np.bincount(colour(job.terms.graph))
-    return job.runs * job.rungs * (sizes + -sizes % ROWS).sum() < 40 * job.sites
+    return job.runs * job.rungs * _slots_to_a_site(job) < 40
+
+
+def _suits_cached_fields(job: Job[Couplings]) -> bool:
+    """The times are nanoseconds a flip, if a third of the flips are accepted."""
+    graph, replicas = job.terms.graph, job.runs * job.rungs
+    if replicas > 32 or job.backend.block_spins:
+        return False
+    if _suits_popcount(job):
+        return (job.replicas if job.sites <= SHARING_SITES else replicas) <= 12
+    if graph.density > 0.5:
+        return True
+    links = 1.2 * graph.degrees.mean() + (2 if job.terms.couplings.dtype == np.int16 else 5)
+    along_sites = _slots_to_a_site(job) * (2.2 + links / 10 + (2 + 0.6 * links) / replicas)
+    along_replicas = (2 + links / 10) * 32 / replicas
+    cached = 2 + 4.5 * round_up(job.sites, ROWS) / job.sites + job.sites / 35
+    return cached < min(along_sites, along_replicas)
+
+
+def _suits_popcount(job: Job[Couplings]) -> bool:
+    return job.backend.is_native and job.sites >= _POPCOUNT_SITES and Popcount.accepts(job)
 
 
 def _repays_tables(job: Job[Couplings]) -> bool:
-    return job.sites >= 96 and job.sites * job.runs * job.rungs >= 2**13
+    return job.sites > 64 and job.sites * job.runs * job.rungs >= 2**11
 
 
-# Kernels of one name give the same run, so only a change of name may change a result.
+# Kernels of one name differ only by rounding. No rule may ask for the number of workers.
 RULES = [
     Rule(Packed, lambda job: Packed.fill(job) >= 5 / 8),
-    Rule(Popcount, lambda job: job.backend.is_native and job.sites >= _POPCOUNT_SITES),
+    Rule(Cached, _suits_cached_fields),
+    Rule(Popcount, _suits_popcount),
     Rule(AlongSites, _has_few_replicas),
     Rule(Sparse, _is_sparse),
     Rule(WideSparse, _is_sparse),
@@ -67,9 +94,9 @@ def search_rules(flip_rate: float) -> list[Rule]:
 
     return [
         Rule(RejectionFree, rejects_nearly_all),
-        *RULES[:2],
+        *RULES[:3],
         Rule(
             Tabulated, lambda job: _repays_tables(job) and tabulated_time(job) < _sparse_time(job)
         ),
-        *RULES[2:],
+        *RULES[3:],
     ]

@@ -5,7 +5,7 @@ vectors. These are tabulated once for all the tile's replicas, each of which the
 that its pattern names: the "four Russians" form of a matrix product.
 """
 
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +18,13 @@ from jaxpt.kernels._base import Draw, Job, Spec, Swept, kernel_class
 from jaxpt.kernels._lanes import MOST_LANES, Term, total
 from jaxpt.kernels._metropolis import is_flipped
 from jaxpt.kernels._native import Index, entry, loop, part, row, rows, set_part, stage, staged
+from jaxpt.kernels._tiling import ROOMS
 from jaxpt.targets.ising._couplings import Couplings
-from jaxpt.targets.ising._dense import padded_terms, sites_in_order
-from jaxpt.targets.ising._words import WORD, WordKernel
+from jaxpt.targets.ising._dense import padded_terms
+from jaxpt.targets.ising._words import WORD, WordKernel, bit_numbers, tables_for
 
 _GROUP = 4
 _GROUPS = WORD // _GROUP
-
-
-class Tables(NamedTuple):
-    slot: Array  # (site,)
-    code: Array  # (word, site in word)
-    sites: np.int32  # how many are in use
 
 
 class Weights(NamedTuple):
@@ -41,17 +36,12 @@ def _spin(words: jax.Array, bit: jax.Array | int) -> jax.Array:
     return jnp.where((words >> bit) & 1 != 0, np.float32(-1), np.float32(1))
 
 
-def _bits() -> jax.Array:
-    return lax.iota(jnp.uint32, WORD)
-
-
 @kernel_class
 class Tabulated(WordKernel):
     """Couplings are float32. Fields are summed as (lane, site), and flips as (site, lane)."""
 
     name = "dense"
     fewest_fast_lanes = 64
-    room: ClassVar[int | None] = None  # for sites, if not just the problem's
 
     @classmethod
     def accepts(cls, job: Job[Couplings]) -> bool:
@@ -67,16 +57,14 @@ class Tabulated(WordKernel):
 
     @classmethod
     def build(cls, job: Job[Couplings], instances: np.ndarray, spec: Spec) -> Self:
-        matrix, fields = padded_terms(job, instances[0], cls.room or WORD)
+        matrix, fields = padded_terms(job, instances[0], spec.room or WORD)
         fields = fields.reshape(-1, WORD)
         words = len(fields)
         matrix = matrix.reshape(words, WORD, words, _GROUPS, _GROUP).transpose(0, 2, 4, 3, 1)
         weights = Weights(
             matrix.reshape(words, words, _GROUP, -1), namespace(fields).tile(fields, 4)
         )
-        code = sites_in_order(job.sites, fields.size, WORD).code
-        slot = np.arange(cls.room or job.sites, dtype=np.int32)
-        return cls(Tables(slot, code, np.int32(job.sites)), weights, spec)
+        return cls(tables_for(job.sites, spec.room), weights, spec)
 
     def sweep(self, storage: jax.Array, beta: jax.Array, draw: Draw) -> Swept:
         lanes, words = self.lanes, (self.tables.sites + WORD - 1) // WORD
@@ -94,7 +82,7 @@ class Tabulated(WordKernel):
             old = stage(lambda: part(storage, word, lanes))
             new = self._flip_word(word, old, stage(lambda: outside.T), beta, seeds)
             felt = self._add_word(earlier, word, word, lambda: new, share=0.5)
-            bonds = stage(lambda: bonds + _spin(new[:, None], _bits()) * felt)
+            bonds = stage(lambda: bonds + _spin(new[:, None], bit_numbers()) * felt)
             flips = stage(lambda: flips + lax.population_count(new ^ old))
             return set_part(storage, word, new), bonds, flips
 
@@ -144,7 +132,7 @@ class Tabulated(WordKernel):
             spin, code = part(spins, site, lanes), entry(self.tables.code, word, site)
             return jnp.where(is_flipped(self.spec, spin * field, beta, seeds, code), -spin, spin)
 
-        spins = stage(lambda: _spin(old, _bits()[:, None])).ravel()
+        spins = stage(lambda: _spin(old, bit_numbers()[:, None])).ravel()
         sites = jnp.minimum(WORD, self.tables.sites - WORD * word)
         spins = loop(0, sites, lambda i, spins: set_part(spins, i, decide(i, spins)), spins)
         return stage(
@@ -156,8 +144,10 @@ class Tabulated(WordKernel):
 class AnySize(Tabulated):
     """One program for all small problems, since a search of one may be over before it compiles."""
 
-    room: ClassVar[int] = 512
-
     @classmethod
     def accepts(cls, job: Job[Couplings]) -> bool:
-        return super().accepts(job) and job.instances == 1 and job.sites <= cls.room
+        return super().accepts(job) and job.instances == 1 and job.sites <= ROOMS[-1]
+
+    @classmethod
+    def build(cls, job: Job[Couplings], instances: np.ndarray, spec: Spec) -> Self:
+        return super().build(job, instances, spec._replace(room=ROOMS[-1]))

@@ -1,16 +1,37 @@
 """The layout of the kernels that keep 32 sites in a word. A set bit is a negative spin."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxpt._checks import namespace
 from jaxpt._types import Array, States, Storage
+from jaxpt.kernels._backend import round_up
+from jaxpt.kernels._bits import site_codes
 from jaxpt.kernels._bitslice import to_spins, to_words
 from jaxpt.kernels._lanes import SpinKernel
 from jaxpt.kernels._native import rows
 
 WORD = 32
+
+
+class Tables(NamedTuple):
+    slot: Array  # (site,), with room for more than are in use
+    code: Array  # (word, site in word)
+    sites: np.int32  # how many are in use
+
+
+def tables_for(sites: int, room: int | None, multiple: int = WORD) -> Tables:
+    slot = np.arange(round_up(room or sites, multiple), dtype=np.int32)
+    code = site_codes(np.where(slot < sites, slot, -1)).reshape(-1, WORD)
+    return Tables(slot[: room or sites], code, np.int32(sites))
+
+
+def bit_numbers() -> jax.Array:
+    return lax.iota(jnp.uint32, WORD)
 
 
 class WordKernel(SpinKernel):
