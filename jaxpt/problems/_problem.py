@@ -14,7 +14,7 @@ from jaxpt._checks import is_traced, namespace, require_memory, spin_array
 from jaxpt.problems._constraints import Constraints
 from jaxpt.problems._graph import Graph
 from jaxpt.problems._model import Model
-from jaxpt.problems._sums import slices
+from jaxpt.problems._sums import slabs, slices
 
 # Evaluating many states goes in slabs, so that temporaries stay near this many numbers.
 _SLAB = 1 << 22
@@ -154,7 +154,13 @@ class Problem:
             )
         if xp is not np:
             return jax.vmap(Problem._evaluate)(self, spins)
-        return np.stack([one._evaluate(state) for one, state in zip(self, spins, strict=True)])
+        each = math.prod(spins.shape[1:-1]) * (len(self.edges) + self.sites)
+        if each >= _SLAB:
+            return np.stack([one._evaluate(state) for one, state in zip(self, spins, strict=True)])
+        alike = (None,) * (spins.ndim - 2)
+        return np.concatenate(
+            [self[x, *alike]._evaluate(spins[x]) for x in slabs(len(spins), each)]
+        )
 
     def __getitem__(self, index: Any) -> "Problem":
         if self.instances is None:
@@ -188,8 +194,11 @@ class Problem:
         parts = [(quadratic, linear, constant)]
         if xp is np:
             sign = -1 if self.kind == "ising" else 1
-            whole = np.concatenate([quadratic, linear, [sign * constant]])
-            parts = [(p[: len(first)], p[len(first) : -1], sign * p[-1]) for p in slices(whole)]
+            whole, n = (
+                np.concatenate([quadratic, linear, sign * constant[..., None]], -1),
+                len(first),
+            )
+            parts = [(p[..., :n], p[..., n:-1], sign * p[..., -1]) for p in slices(whole)]
 
         def bonds(x: Any) -> Iterator[Any]:
             if xp is not np and self.sites**2 < _ENTRIES_PER_PAIR * len(first):
@@ -210,10 +219,10 @@ class Problem:
             return 0.0 - energy if self._negated else energy
 
         count = math.prod(spins.shape[:-1])
-        slabs = min(count, count * len(first) // _SLAB)
-        if xp is not np or slabs < 2:
+        pieces = min(count, count * len(first) // _SLAB)
+        if xp is not np or pieces < 2:
             return value(spins)
-        groups = np.array_split(spins.reshape(count, self.sites), slabs)
+        groups = np.array_split(spins.reshape(count, self.sites), pieces)
         return np.concatenate([value(group) for group in groups]).reshape(spins.shape[:-1])
 
 

@@ -11,18 +11,18 @@ _MOST_TESTED = 2**16
 
 
 def coefficients(problem: Problem) -> np.ndarray:
-    return np.concatenate([problem.couplings, problem.fields])
+    return np.concatenate([problem.couplings, problem.fields], axis=-1)
 
 
-def energy_tolerance(problem: Problem) -> float:
+def energy_tolerance(batch: Problem) -> PerInstance:
     """Return how far above a reference an energy may lie and still count as reaching it.
 
     For whole-number coefficients it is below the level spacing, which makes the test exact.
     """
-    own = np.concatenate([problem._quadratic, problem._linear])
-    if (own == np.rint(own)).all() and np.abs(own).sum() < 2.0**52:
-        return 0.25 * 2.0**-10
-    return 1e-12 * float(np.abs(coefficients(problem)).sum() + abs(problem.offset))
+    own = np.concatenate([batch._quadratic, batch._linear], axis=1)
+    is_whole = (own == np.rint(own)).all(1) & (np.abs(own).sum(1) < 2.0**52)
+    size = 0 if is_whole.all() else np.abs(coefficients(batch)).sum(1) + abs(batch.offset)
+    return np.where(is_whole, 0.25 * 2.0**-10, 1e-12 * size)
 
 
 def squared_gaussian_couplings(batch: Problem) -> PerInstance | None:

@@ -7,16 +7,26 @@ import numpy as np
 # Four of float64's bits are left for adding and subtracting a few such sums.
 _BITS = 49
 _LEAST_EXPONENT = -1074
+_CACHED_NUMBERS = 2**15
+
+
+def slabs(rows: int, width: int) -> Iterator[slice]:
+    """Cut rows into slabs that repay a call of NumPy, and yet stay in the cache."""
+    step = max(_CACHED_NUMBERS // max(width, 1), 1)
+    return (slice(start, start + step) for start in range(0, rows, step))
 
 
 def slices(values: np.ndarray, groups: np.ndarray | None = None) -> Iterator[np.ndarray]:
     """Yield one or more arrays that add up to `values`, the coarsest first.
 
-    Within one array and one group, any sum with any signs is exact. Adding such sums in this
+    Within one row or group, any sum with any signs is exact. Adding such sums in this
     order rounds only in the last place of the result.
     """
     while True:
-        total = abs(values).sum() if groups is None else np.bincount(groups, abs(values))[groups]
+        if groups is None:
+            total = abs(values).sum(-1, keepdims=True)
+        else:
+            total = np.bincount(groups, abs(values))[groups]
         if not np.isfinite(total).all():
             yield values
             return

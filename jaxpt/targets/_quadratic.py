@@ -18,6 +18,7 @@ from jaxpt.problems._problem import (
     to_objective,
 )
 from jaxpt.problems._scale import energy_tolerance, squared_gaussian_couplings
+from jaxpt.problems._sums import slabs
 from jaxpt.targets._spins import Spins
 
 
@@ -46,7 +47,9 @@ class Quadratic(Spins):
         return to_objective(self.batch, energy)
 
     def tolerance(self, goal: PerInstance | None) -> PerInstance:
-        return np.array([energy_tolerance(one) for one in self.batch])
+        return np.concatenate(
+            [energy_tolerance(self.batch[x]) for x in slabs(len(self), self.size)]
+        )
 
     def rounding(self, states: PerInstance, goal: PerInstance) -> PerInstance:
         size = sum(abs(part).reshape(len(self), -1).sum(1) for part in own_terms(self.batch)) / 4

@@ -33,10 +33,9 @@ class Spins(Searchable):
         """Every option suits spins."""
 
     def random_states(self, key: Key, shape: Shape, position: int) -> States:
-        spins = np.empty((*shape, self.sites), np.int8)
-        for i, instance in enumerate(spins):
-            bits = generator(key, "spins", i, position).integers(0, 2, instance.shape, np.int8)
-            instance[...] = 2 * bits - 1
+        spins = generator(key, "spins", 0, position).integers(0, 2, (*shape, self.sites), np.int8)
+        spins *= 2
+        spins -= 1
         return spins
 
     def given_states(self, initial_state: Any, shape: Shape) -> States:
