@@ -24,6 +24,8 @@ BY_TILE, EVERYWHERE = PartitionSpec("tile"), PartitionSpec()
 # A call costs as much as dozens of sweeps of a small tile. Waves have one other size only, since
 # each size is compiled, and a worker with few tiles would not repay that.
 _TILES_PER_WAVE, _FEWEST_STACKED = 64, 32
+# Copying so much in every call of a run takes less time than placing it once.
+_OFFERED_BYTES = 2**14
 
 
 @functools.cache
@@ -81,6 +83,10 @@ class Devices:
     def put(self, tree: Tree, shared: bool = False) -> Tree:
         """Move host arrays, which every host has whole, to the devices."""
         sharding = self._shardings[shared]
+        if self.threaded:
+            return jax.tree.map(
+                lambda x: x if x.nbytes <= _OFFERED_BYTES else jax.device_put(x, sharding), tree
+            )
         if not self._spans_hosts:
             return jax.device_put(tree, sharding)
         return jax.tree.map(
@@ -109,7 +115,7 @@ class Devices:
     def map(self, function: Callable[[Tree], Tree], items: Iterable[Tree]) -> list[Tree]:
         items = list(items)
         run = _pool(self.workers).map if self.threaded and len(items) > 1 else map
-        x64 = jax.config.values["jax_enable_x64"]  # which the caller may have set for one thread
+        x64 = jax.enable_x64.value  # which the caller may have set for one thread
 
         def call(item: Tree) -> Tree:
             with jax.enable_x64(x64):

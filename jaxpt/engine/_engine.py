@@ -73,11 +73,12 @@ class Engine:
         tiling, options = kind.tiling(job), job.options
         chains, record = tiling.chains.shape[1], options.record
         spec = Spec(chains, job.rungs, job.backend, options.update, options.rng, tiling.shares_bits)
-        spec = spec._replace(room=room_for(job))
+        moves = target.moves(options)
+        spec = spec._replace(room=None if moves else room_for(job))
         self._build(kind, job, spec, tiling.chains)
         self._spare_sites = (self._kernel.sites or job.sites) - target.sites
         self._tables = devices.put(self._kernel.tables, shared=True)
-        owners, moves = self._chain // job.runs, target.moves(options)
+        owners = self._chain // job.runs
         self._bonds = [None if bonds is None else devices.put(bonds[wave]) for wave in owners]
         self._moves = [devices.offer(_rows(moves, wave[:, 0])) for wave in owners]
         state_bytes = job.sites * max(x.dtype.itemsize for x in jax.tree.leaves(target.layout))

@@ -23,7 +23,7 @@ _ADVICE = (
 
 
 def default_device() -> jax.Device | str | None:
-    return jax.config.values["jax_default_device"]
+    return jax.default_device.value
 
 
 def spans_hosts() -> bool:

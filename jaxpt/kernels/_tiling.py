@@ -20,7 +20,7 @@ def room_for(job: Job) -> int | None:
     """Return the `Spec.room`. A kernel's loops skip the spare sites, so no result changes."""
     options = job.options
     # These read every site, spare or not.
-    is_read = options.measure or options.cluster_every or {*options.record} - {"energy", "replica"}
+    is_read = options.measure or {*options.record} - {"energy", "replica"}
     if is_read or job.instances > 1 or not job.backend.is_native:
         return None
     return next((room for room in ROOMS if room >= job.sites), None)

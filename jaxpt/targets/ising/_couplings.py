@@ -10,6 +10,7 @@ from jaxpt._types import Array, PerInstance
 from jaxpt.problems._divisor import common_divisor
 from jaxpt.problems._graph import Graph
 from jaxpt.problems._problem import Problem, batch_size, graph_of
+from jaxpt.problems._sums import slabs
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,6 +60,14 @@ def upper_matrix(graph: Graph, values: np.ndarray) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, second, starts), (graph.sites,) * 2)
 
 
+def _fits_int16(graph: Graph, terms: np.ndarray) -> bool:
+    """Whether every field does, for (instance, coupling and then field)."""
+    sizes, edges = np.abs(terms), len(graph.edges)
+    if sizes.max(initial=0) * (graph.degrees.max(initial=0) + 1) < 2**15:
+        return True
+    return bool((graph.sum_at_sites(sizes[:, :edges]) + sizes[:, edges:]).max() < 2**15)
+
+
 def scaled(batch: Problem) -> tuple[Couplings, PerInstance, PerInstance]:
     """Also return each instance's unit, and whether its coefficients are whole in that unit.
 
@@ -67,20 +76,22 @@ def scaled(batch: Problem) -> tuple[Couplings, PerInstance, PerInstance]:
     """
     edges, count = len(batch.edges), batch_size(batch)
     values = np.zeros((count, edges + max(batch.sites, 1)), np.float32)
-    unit, is_whole, strongest = np.ones(count), np.zeros(count, bool), 0.0
-    for i, problem in enumerate(batch):
-        own = np.concatenate([problem.couplings, problem.fields])
-        if not np.isfinite(np.abs(own).sum() + abs(problem.offset)):
+    unit, is_whole, fits = np.ones(count), np.zeros(count, bool), True
+    for some in slabs(count, values.shape[1]):
+        part = batch[some]
+        own = np.concatenate([part.couplings, part.fields], axis=1)
+        sizes = np.abs(own)
+        if not np.isfinite(sizes.sum(1) + abs(part.offset)).all():
             raise ValueError("the coefficients are so large that the energy overflows float64")
-        divisor = common_divisor(own)
-        is_whole[i] = divisor is not None
-        unit[i] = divisor or np.abs(own).max()
-        own = np.rint(own / unit[i]) if divisor else own / unit[i]
-        values[i, : len(own)] = own
-        if is_whole[: i + 1].all():
-            pull = graph_of(problem).sum_at_sites(np.abs(own[:edges])) + np.abs(own[edges:])
-            strongest = max(strongest, pull.max(initial=0))
-    if is_whole.all() and strongest < 2**15:
+        largest = sizes.max(1, initial=0)
+        divisor = np.where(largest > 0, largest, 1)
+        for i in np.flatnonzero(((sizes != 0) & (sizes != largest[:, None])).any(1)):
+            divisor[i] = common_divisor(own[i]) or 0
+        is_whole[some], unit[some] = divisor > 0, np.where(divisor > 0, divisor, largest)
+        own /= unit[some, None]
+        values[some, : own.shape[1]] = np.rint(own, out=own, where=is_whole[some, None])
+        fits = fits and bool(is_whole[some].all()) and _fits_int16(graph_of(batch), own)
+    if fits:
         values = values.astype(np.int16)  # type: ignore[assignment]
     couplings, fields = values[:, :edges], values[:, edges:]
     used = couplings.any(axis=0)

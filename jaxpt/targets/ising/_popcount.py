@@ -19,7 +19,6 @@ from jaxpt.kernels._metropolis import is_flipped
 from jaxpt.kernels._native import entry, loop, part, row, set_part, stage, staged
 from jaxpt.kernels._tiling import cut, lanes_for
 from jaxpt.targets.ising._couplings import Couplings
-from jaxpt.targets.ising._dense import square
 from jaxpt.targets.ising._words import WORD, WordKernel, tables_for
 
 # One word holds two counts, each in 16 bits, and energies must be exact in int32.
@@ -64,12 +63,12 @@ class Popcount(WordKernel):
         size = round_up(spec.room or job.sites, WORD)
         size = round_up(size, min(size, WORD * _WORDS_PER_STEP))
 
-        def signs_of(instance: int) -> np.ndarray:
-            negative = square(job.terms.graph, job.terms.couplings[instance] < 0, size)
-            words = np.packbits(negative, axis=1, bitorder="little").view("<u4")
-            return words.reshape(size // WORD, WORD, -1).transpose(0, 2, 1)
-
-        signs = np.stack([signs_of(one) for one in instances[:: job.runs]], axis=-1)
+        own, is_pair = instances[:: job.runs], np.zeros((size, size), bool)
+        is_pair[: job.sites, : job.sites] = ~np.tri(job.sites, dtype=bool)
+        upper = np.zeros((len(own), size, size), bool)
+        upper[np.tile(is_pair, (len(own), 1, 1))] = job.terms.couplings[own].ravel() < 0
+        words = np.packbits(upper | upper.swapaxes(1, 2), axis=2, bitorder="little").view("<u4")
+        signs = words.reshape(len(own), size // WORD, WORD, -1).transpose(1, 3, 2, 0).copy()
         if spec.chains > job.runs:
             owner = np.arange(lanes_for(spec.chains * spec.rungs)) // (job.runs * job.rungs)
             signs = signs.take(owner, axis=-1, mode="clip")

@@ -11,7 +11,7 @@ from jaxpt._checks import namespace
 from jaxpt._types import Array, States, Storage
 from jaxpt.kernels._backend import round_up
 from jaxpt.kernels._bits import site_codes
-from jaxpt.kernels._bitslice import to_spins, to_words
+from jaxpt.kernels._bitslice import to_spins
 from jaxpt.kernels._lanes import SpinKernel
 from jaxpt.kernels._native import rows
 
@@ -44,10 +44,10 @@ class WordKernel(SpinKernel):
         return len(self.tables.code)
 
     def pack(self, spins: States) -> Storage:
-        negative = self.to_lanes(spins).T < 0
-        spare = self.tables.code.size - len(negative)
-        padded = namespace(spins).pad(negative, ((0, spare), (0, 0)))
-        return to_words(padded.reshape(-1, WORD, self.lanes).swapaxes(0, 1)).ravel()
+        xp, negative = namespace(spins), self.to_lanes(spins) < 0
+        spare = xp.zeros((self.lanes, self.tables.code.size - negative.shape[1]), bool)
+        octets = xp.packbits(xp.concatenate([negative, spare], 1).ravel(), bitorder="little")
+        return octets.view(np.uint32).reshape(self.lanes, -1).T.ravel()
 
     def read(self, storage: Storage, lane: Array) -> Array:
         slot = self.tables.slot
