@@ -28,19 +28,25 @@ def workloads():
         600,
     )
     yield "3D ±J 1000, 32 runs", lattice(KEY, cube), cold, 32, 600
+    yield "SK ±J 256, 16 runs", sk(KEY, 256), ("sk-bimodal", 256), 16, 400
     yield "Wishart 128, 32 runs", wishart(KEY, 128), ("wishart", 128), 32, 1000
     yield "Wishart 128, vmap over 16", wishart(KEY, 128, instances=16), ("wishart", 128), 2, 1000
     yield "SK Gaussian 1024, 16 runs", sk(KEY, 1024, "gaussian", 1e5), ("sk-gaussian", 1024), 16, 40
 
 
 def compare(problem, ladder, runs, sweeps):
-    def simulate(problem):
-        state, keys = tempering.init(KEY, problem, ladder, runs), jax.random.split(KEY, sweeps)
+    def simulate(problem, key):
+        state, keys = tempering.init(key, problem, ladder, runs), jax.random.split(key, sweeps)
         return jax.lax.scan(lambda s, k: (tempering.step(k, s)[0], None), state, keys)[0].energy
 
-    own = jax.jit(simulate if problem.instances is None else jax.vmap(simulate))
+    # A single problem is a constant of the program, and a batch is traced.
+    own = jax.jit(
+        jax.vmap(simulate, (0, None))
+        if problem.instances
+        else lambda _, key: simulate(problem, key)
+    )
     calls = {
-        "step": lambda: own(problem).block_until_ready(),
+        "step": lambda: own(problem, KEY).block_until_ready(),
         "sample": functools.partial(
             jaxpt.sample, KEY, problem, ladder, sweeps, runs, progress=False
         ),

@@ -27,6 +27,10 @@ class Backend:
     # How many spins a sparse block should hold, to repay the dispatch of its operations.
     block_spins: int = 0
 
+    @property
+    def has_cheap_loops(self) -> bool:
+        return self.is_native and not self.block_spins
+
     def busy_lanes(self, sites: int) -> int:
         """Return the replicas that keep one worker busy, as a power of two."""
         wanted = max(self.busy_spins // max(sites, 1), FEWEST_BUSY_LANES)
@@ -34,7 +38,7 @@ class Backend:
 
     def block_rows(self, group: np.ndarray, narrow: int) -> int:
         """Return how many sites of one `group` to update at once."""
-        if self.is_native:
+        if self.has_cheap_loops:
             return narrow
         # As wide as can be without doubling the number of slots.
         sizes = np.bincount(group, minlength=1)
@@ -43,7 +47,7 @@ class Backend:
 
     def steps(self, small_steps: int) -> int:
         """Return into how many steps to cut a piece of work that could be done in one."""
-        return small_steps if self.is_native else 1
+        return small_steps if self.has_cheap_loops else 1
 
     def widest_tile(self, cached_lanes: int) -> float:
         """Return the most replicas for a tile, given how many suit a core's cache."""

@@ -16,6 +16,7 @@ from jaxpt.kernels._rules import choose
 from jaxpt.problems import _model
 from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem, check_problem, graph_of
+from jaxpt.targets._shortcut import Shortcut, shortcut_for
 from jaxpt.targets.ising._couplings import Couplings
 from jaxpt.targets.ising._rules import RULES
 from jaxpt.targets.model._kernel import UsersMove
@@ -28,6 +29,13 @@ class System(NamedTuple):
     offset: Scalar
     problem: Problem | Model
     is_held: Array  # (site,)
+    shortcut: Shortcut | None = None
+
+    def states(self, storage: Storage) -> States:
+        states, shortcut = self.kernel.unpack(storage), self.shortcut
+        return (
+            states if shortcut is None else jnp.where(shortcut.is_taken, shortcut.spins(), states)
+        )
 
     def spin_problem(self, caller: str) -> Problem:
         if isinstance(self.problem, Model):
@@ -54,7 +62,9 @@ def start(
     else:
         given = spin_array("initial_state", given, problem.labels)
         spins = jnp.broadcast_to(given, (*shape, problem.sites)).astype(jnp.int8)
-    return with_spins(users_backend(), problem, spins, np.zeros(problem.sites, bool))
+    backend = users_backend()
+    system, storage, energy = with_spins(backend, problem, spins, np.zeros(problem.sites, bool))
+    return system._replace(shortcut=shortcut_for(backend, problem, spins)), storage, energy
 
 
 def with_spins(backend: Backend, problem: Problem, spins: Array, is_held: Array) -> Started:

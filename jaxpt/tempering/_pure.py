@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,12 @@ from numpy.typing import ArrayLike
 from jaxpt._checks import is_traced, ladder_array, namespace, one_of, spin_array, whole_number
 from jaxpt._keys import key_words
 from jaxpt._options import SWAPS, UPDATES
-from jaxpt._types import Array, Key, States, Temperatures, Tree
+from jaxpt._types import Array, ByRung, Key, States, Storage, Temperatures, Tree
 from jaxpt.kernels._base import Kernel
 from jaxpt.kernels._native import in_users_jit
 from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
+from jaxpt.targets._shortcut import Shortcut
 from jaxpt.targets._traced import System, check_single, start, with_spins
 from jaxpt.tempering._guard import undifferentiable
 from jaxpt.tempering._walkers import FIRST_DOWN, UP, Outcome, Setting, Walkers, advance, first_tags
@@ -42,10 +44,10 @@ class State(NamedTuple):
     @property
     def states(self) -> States:
         """The spins, or a model's states with the axes (run, rung) in front of each leaf."""
-        read = type(self.inner.system.kernel).unpack
+        read: Callable[[System, Storage], States] = System.states
         for _ in range(self.inner.sweep.ndim):  # the state has been through vmap or scan
             read = jax.vmap(read)
-        return read(self.inner.system.kernel, self.inner.walkers.storage)
+        return read(self.inner.system, self.inner.walkers.storage)
 
     @property
     def energy(self) -> jax.Array:
@@ -83,7 +85,8 @@ def init(
 ) -> State:
     """Return `runs` ladders of replicas for a model or one problem; `jax.vmap` over a batch.
 
-    The coefficients and temperatures may be traced. Arithmetic is in float32.
+    The coefficients and temperatures may be traced. Arithmetic is in float32. On a CPU, ±J
+    couplings that are not traced may get a faster kernel, with random numbers of its own.
 
     Args:
         key: A JAX key.
@@ -196,21 +199,15 @@ def step(
 @jax.jit(static_argnums=(2, 3))
 def _step(words: jax.Array, state: State, swap: str, update: str) -> tuple[State, Info]:
     temperature, inner = jax.lax.stop_gradient(state)
-    spec = inner.system.kernel.spec._replace(update=update)
-    kernel = dataclasses.replace(inner.system.kernel, spec=spec)
-    shape = spec.chains, spec.rungs
-    beta = jnp.broadcast_to(1 / temperature, shape).astype(jnp.float32)
-
-    def run(kernel: Kernel, beta: jax.Array, *rest: Tree) -> tuple[Walkers, Outcome]:
-        ids = jnp.arange(beta.size, dtype=jnp.uint32).reshape(shape)
-        return advance(Setting(kernel, beta, kernel.rates(beta), ids), swap, *rest)
-
-    call = functools.partial(in_users_jit, run) if spec.backend.is_native else run
-    walkers, outcome = undifferentiable(
-        call(kernel, beta, words, inner.sweep, inner.walkers),
+    run = functools.partial(_advance, swap, update)
+    kernel, shortcut = inner.system.kernel, inner.system.shortcut
+    call = functools.partial(in_users_jit, run) if kernel.spec.backend.is_native else run
+    walkers, outcome, packed = undifferentiable(
+        call(kernel, shortcut, temperature, words, inner.sweep, inner.walkers),
         (state.temperature, state.inner.system.kernel.weights, state.inner.walkers.energy),
     )
-    state = state._replace(inner=state.inner._replace(walkers=walkers, sweep=inner.sweep + 1))
+    system = state.inner.system._replace(shortcut=shortcut and shortcut._replace(storage=packed))
+    state = state._replace(inner=_Inner(system, walkers, inner.sweep + 1))
     return state, Info(
         state.energy,
         outcome.flips / len(inner.system.is_held),
@@ -222,9 +219,44 @@ def _step(words: jax.Array, state: State, swap: str, update: str) -> tuple[State
     )
 
 
+def _advance(
+    swap: str,
+    update: str,
+    kernel: Kernel,
+    shortcut: Shortcut | None,
+    temperature: jax.Array,
+    words: jax.Array,
+    sweep: jax.Array,
+    walkers: Walkers,
+) -> tuple[Walkers, Outcome, Storage]:
+    """Also return the shortcut's storage."""
+    ids = jnp.arange(walkers.tag.size, dtype=jnp.uint32).reshape(walkers.tag.shape)
+
+    def tile(kernel: Kernel, unit: Tree, ids: ByRung, walkers: Walkers) -> tuple[Walkers, Outcome]:
+        kernel = dataclasses.replace(kernel, spec=kernel.spec._replace(update=update))
+        beta = jnp.broadcast_to(unit / temperature, ids.shape).astype(jnp.float32)
+        return advance(Setting(kernel, beta, kernel.rates(beta), ids), swap, words, sweep, walkers)
+
+    if shortcut is None:
+        return *tile(kernel, 1, ids, walkers), None
+    fast, unit, packed, is_taken = shortcut
+
+    def by_shortcut() -> tuple[Walkers, Outcome, Storage]:
+        each = (x.reshape(len(packed), -1, ids.shape[1]) for x in (ids, *walkers[1:]))
+        new, outcome = jax.lax.map(
+            lambda x: tile(fast, unit, x[1], Walkers(x[0], *x[2:])), (packed, *each)
+        )
+        energy, tag, outcome = jax.tree.map(lambda x: x.reshape(ids.shape), (*new[1:], outcome))
+        return Walkers(walkers.storage, unit * energy, tag), outcome, new.storage
+
+    return jax.lax.cond(is_taken, by_shortcut, lambda: (*tile(kernel, 1, ids, walkers), packed))
+
+
 def _respun(state: State, problem: Problem, spins: Array, is_held: Array) -> State:
     old, walkers, sweep = state.inner
     system, storage, energy = with_spins(old.kernel.spec.backend, problem, spins, is_held)
+    if old.shortcut:
+        system = system._replace(shortcut=old.shortcut._replace(is_taken=jnp.array(False)))
     return state._replace(inner=_Inner(system, Walkers(storage, energy, walkers.tag), sweep))
 
 

@@ -87,3 +87,27 @@ def test_vmap_keeps_the_stages_on_which_the_speed_rests(key):
 
     batch = jaxpt.problems.sk(key, 20, instances=2)
     assert stages(jax.vmap(one_step), batch) == stages(one_step, batch[0]) > 0
+
+
+def test_known_signs_take_a_shortcut_until_the_problem_changes(key):
+    J, h = small_systems()["lattice"]
+    problem = jaxpt.ising(J / 2, h, 3.0)
+
+    def step(state, key):
+        return tempering.step(key, state)
+
+    def under(state, factor):
+        changed = jax.tree.map(lambda x: factor * x, problem)
+        return tempering.with_problem(state, changed), None
+
+    state = tempering.init(key, problem, LADDER, runs=48)
+    assert state.inner.system.shortcut.kernel.name == "packed"
+    run = jax.jit(lambda state: jax.lax.scan(step, state, jax.random.split(key, 400)))
+    for factor in 1, -2:
+        state, info = run(state)
+        exact = boltzmann(factor * J / 2, h, LADDER)[1] + 3 * factor
+        assert_within_error(info.energy[50:].mean(0), exact)
+        spins = np.asarray(state.spins)
+        np.testing.assert_array_equal(state.energy, factor * problem.energy(spins))
+        state = jax.lax.scan(under, state, np.array([-2.0]))[0]
+        np.testing.assert_array_equal(state.spins, spins)

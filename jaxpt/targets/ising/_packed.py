@@ -157,7 +157,7 @@ class Packed(SpinKernel):
         return words[self.tables.site].ravel()
 
     def states_at(self, storage: Storage, rung: Array) -> States:
-        return to_spins(self.read(storage, rung), BIT[:, None, None])
+        return to_spins(self.read(storage, rung), BIT[: self.spec.chains, None, None])
 
     def signs(self, storage: Storage) -> jax.Array:
         return rows(storage.reshape(-1, self.lanes), self.tables.slot)
@@ -284,6 +284,7 @@ class Packed(SpinKernel):
             return stage(lambda: counts + found)
 
         counts = loop(0, len(ends), add_step, jnp.zeros(CHAINS * 3 * self.lanes, jnp.uint32))
-        counts = counts.reshape(CHAINS, 3, self.lanes)[..., : self.spec.rungs].astype(jnp.int32)
+        counts = counts.reshape(CHAINS, 3, self.lanes)[: self.spec.chains, :, : self.spec.rungs]
+        counts = counts.astype(jnp.int32)
         energy = 2 * (counts[:, 0] + 2 * counts[:, 1]) - self.tables.bonds
         return energy.astype(jnp.float32), counts[:, 2].astype(jnp.float32)

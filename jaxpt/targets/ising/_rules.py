@@ -37,7 +37,7 @@ def _slots_to_a_site(job: Job[Couplings]) -> float:
 
 def _has_few_replicas(job: Job[Couplings]) -> bool:
     """Whether padding the colours wastes less than padding the replicas would."""
-    if job.terms.graph.density > 0.5 or job.backend.block_spins:
+    if job.terms.graph.density > 0.5 or not job.backend.has_cheap_loops:
         return False
     return job.runs * job.rungs * _slots_to_a_site(job) < 40
 
@@ -45,7 +45,7 @@ def _has_few_replicas(job: Job[Couplings]) -> bool:
 def _suits_cached_fields(job: Job[Couplings]) -> bool:
     """The times are nanoseconds a flip, if a third of the flips are accepted."""
     graph, replicas = job.terms.graph, job.runs * job.rungs
-    if replicas > 32 or job.backend.block_spins:
+    if replicas > 32 or not job.backend.has_cheap_loops:
         return False
     if _suits_popcount(job):
         return (job.replicas if job.sites <= SHARING_SITES else replicas) <= 12
@@ -63,7 +63,7 @@ def _suits_popcount(job: Job[Couplings]) -> bool:
 
 
 def _repays_tables(job: Job[Couplings]) -> bool:
-    return job.sites > 64 and job.sites * job.runs * job.rungs >= 2**11
+    return job.sites > 64
 
 
 # Kernels of one name differ only by rounding. No rule may ask for the number of workers.
