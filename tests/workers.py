@@ -14,7 +14,9 @@ import jax
 import numpy as np
 
 import jaxpt
+from jaxpt.engine import Engine, _devices
 from jaxpt.engine._identity import program_name
+from jaxpt.kernels._backend import ACCELERATOR
 from jaxpt.runs import _loop
 from jaxpt.runs._simulation import Simulation
 
@@ -77,6 +79,24 @@ def uneven_runs(folder):
             ["seconds_per_sweep", "tuning_seconds"]
         ),
     }
+
+
+def one_ladder(rungs=19, **options):
+    problem = jaxpt.problems.lattice(KEY, (16, 16), "gaussian")
+    options = {"record": ("energy", "replica"), "measure": "magnet", "thin": 3} | options
+    return jaxpt.sample(KEY, problem, np.geomspace(1, 2, rungs), 20, 1, 4, **options)
+
+
+def split_ladder(folder, layout, port=None, process=None):
+    if port is not None:
+        join_hosts(port, 2, process)
+    if layout == "accelerator":
+        _devices.backend_for = lambda platform: ACCELERATOR
+    _devices._FLIPS_OF_A_PART, gathered, gather = 1, [], Engine._gathered
+    Engine._gathered = lambda *arguments: gathered.append(1) or gather(*arguments)
+    run = one_ladder(record=("energy", "state"), checkpoint=Path(folder) / "checkpoint.nc")
+    assert gathered
+    jaxpt.save(run, Path(folder) / f"{process or 0}.nc")
 
 
 def free_port():

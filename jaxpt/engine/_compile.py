@@ -16,8 +16,10 @@ from jaxpt._types import ByRung, Scalar, Tree
 from jaxpt._warnings import SpeedWarning
 from jaxpt.engine._cache import load_or_compile
 from jaxpt.engine._devices import BY_TILE, EVERYWHERE
-from jaxpt.kernels._base import Kernel, Spec
-from jaxpt.kernels._native import COMPILER_OPTIONS, SAFE_OPTIONS, native
+from jaxpt.kernels._base import Draw, Kernel, Spec
+from jaxpt.kernels._bits import sweep_seeds
+from jaxpt.kernels._native import COMPILER_OPTIONS, SAFE_OPTIONS, in_stages, native
+from jaxpt.kernels._split import Split
 from jaxpt.moves import Move
 from jaxpt.tempering._chunk import Orders, Program, TileState, run_chunk
 from jaxpt.tempering._measures import Bonds
@@ -35,6 +37,7 @@ class Tile(NamedTuple):
     state: TileState
     bonds: Bonds = None
     is_live: Scalar | None = None  # given where tiles take turns, so that some can be skipped
+    part: Scalar | None = None  # if given, only this part of a split ladder is swept, once
 
 
 # (tables, orders, tiles) to the tiles' new states and their traces.
@@ -46,11 +49,21 @@ def wave_program(program: Program, kind: type[Kernel], spec: Spec, as_native: bo
 
     def wave(tables: Tree, orders: jax.Array, tiles: Tile) -> Tree:
         def one(tile: Tile) -> Tree:
-            kernel = kind(tables, tile.weights, spec)
+            kernel, run = kind(tables, tile.weights, spec), chunk
+            if isinstance(kernel, Split):
+                storage = tile.state.walkers.storage
+                kernel = kernel.calling(as_native and not kernel.has_all(storage))
+                if tile.part is not None:
+                    number = Orders(*orders).sweep
+                    draw = Draw(number, sweep_seeds(orders[:2], number, tile.ids))
+                    return kernel.sweep_part(tile.part, storage, tile.beta, draw)
+                if kernel.spec.backend.is_native:
+                    # Devices cannot meet within a native call. Its stages keep its rounding.
+                    run = in_stages()(run_chunk)
             own = orders
             if tile.is_live is not None:
                 own = jnp.where(_IS_SWEEPS & ~tile.is_live, 0, orders)
-            return chunk(
+            return run(
                 program, kernel, tile.moves, tile.beta, tile.ids, tile.state, own, tile.bonds
             )
 

@@ -19,6 +19,8 @@ from jaxpt._limits import cores
 from jaxpt._types import Tree
 from jaxpt.engine._hosts import default_device, spans_hosts
 from jaxpt.kernels._backend import backend_for, round_up
+from jaxpt.kernels._base import Job, Kernel
+from jaxpt.kernels._tiling import records_states
 
 BY_TILE, EVERYWHERE = PartitionSpec("tile"), PartitionSpec()
 # A call costs as much as dozens of sweeps of a small tile. Waves have one other size only, since
@@ -26,6 +28,8 @@ BY_TILE, EVERYWHERE = PartitionSpec("tile"), PartitionSpec()
 _TILES_PER_WAVE, _FEWEST_STACKED = 64, 32
 # Copying so much in every call of a run takes less time than placing it once.
 _OFFERED_BYTES = 2**14
+# Parts meet after every sweep, which must repay that.
+_FLIPS_OF_A_PART, _TERMS_TO_A_FLIP = 2**20, 32
 
 
 @functools.cache
@@ -79,6 +83,16 @@ class Devices:
         # Dealt out in turn, so that the padding and an instance's tiles are spread evenly.
         numbers = np.arange(count * size).reshape(size, count).T
         return np.where(numbers < tiles, numbers, -1)
+
+    def parts(self, job: Job, kind: type[Kernel], terms: int) -> int:
+        """Return among how many workers to split a job's only ladder."""
+        if job.instances * job.runs > 1 or kind.fewest_split_rungs is None:
+            return 1
+        work = job.rungs * (job.sites + terms // _TERMS_TO_A_FLIP)
+        most = min(self.workers, job.rungs // kind.fewest_split_rungs, work // _FLIPS_OF_A_PART)
+        if most < 2 or (self.threaded and records_states(job)):  # which it would at every sweep
+            return 1
+        return most if self.threaded else self.workers
 
     def put(self, tree: Tree, shared: bool = False) -> Tree:
         """Move host arrays, which every host has whole, to the devices."""

@@ -17,7 +17,9 @@ from jaxpt.engine._compile import Tile, Wave, compile_wave
 from jaxpt.engine._devices import Devices
 from jaxpt.engine._hosts import agree
 from jaxpt.engine._strides import in_strides, stride_for
+from jaxpt.engine._threads import in_threads
 from jaxpt.kernels._base import Job, Kernel, Spec
+from jaxpt.kernels._split import Parts, Split
 from jaxpt.kernels._tiling import room_for
 from jaxpt.targets import Target
 from jaxpt.tempering._chunk import Orders, Program, TileState
@@ -44,7 +46,7 @@ def _each_tile(function: Callable[[Tree], Tree], wave: Tree) -> Tree:
     return _stack(list(map(function, tiles)))
 
 
-def _rows(tree: Tree, index: np.ndarray) -> Tree:
+def _rows(tree: Tree, index: np.ndarray | int) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
@@ -74,7 +76,10 @@ class Engine:
         chains, record = tiling.chains.shape[1], options.record
         spec = Spec(chains, job.rungs, job.backend, options.update, options.rng, tiling.shares_bits)
         moves = target.moves(options)
-        spec = spec._replace(room=None if moves else room_for(job))
+        if not moves:
+            spec = spec._replace(room=room_for(job), parts=devices.parts(job, kind, target.size))
+        self._name, self._is_threaded = kind.name, spec.parts > 1 and devices.threaded
+        self._is_spread = spec.parts > 1 and not devices.threaded
         self._build(kind, job, spec, tiling.chains)
         self._spare_sites = (self._kernel.sites or job.sites) - target.sites
         self._tables = devices.put(self._kernel.tables, shared=True)
@@ -86,6 +91,7 @@ class Engine:
         capacity = _BUFFER_BYTES // max(self._chain.size * job.rungs * record_bytes, 1)
         self.capacity = int(np.clip(capacity, 2, SEGMENT))
         self.stride = stride_for(job, target.size, options.thin if record or measures else None)
+        self.stride = 1 if self._is_threaded else self.stride
         self._program = Program(options.swap, record, self.capacity, measures, self.stride)
         self._compiled: Wave | None = None
         self._tallies: Tree = None
@@ -95,7 +101,7 @@ class Engine:
 
     def attrs(self) -> dict[str, str | float]:
         return {
-            "kernel_used": self._kernel.name,
+            "kernel_used": self._name,
             "shared_bits": int(self._kernel.spec.shares_bits),
             "device": str(self._devices),
         }
@@ -107,6 +113,10 @@ class Engine:
         """Load a state whose `walkers.storage` holds plain `States`."""
 
         def wave(chains: np.ndarray) -> TileState:
+            if self._is_spread:  # every device has the tile, but only its own part of the replicas
+                storages, place = self._kernel.pack(state.walkers.storage)
+                own = _stack([Parts((storage,), place) for storage in storages])
+                return _with_storage(_rows(_with_storage(state, None), chains), own)
             part = _rows(state, chains)
             return _with_storage(part, _each_tile(self._kernel.pack, part.walkers.storage))
 
@@ -145,13 +155,16 @@ class Engine:
         if self._compiled is None:
             start = time.perf_counter()
             orders = np.zeros(len(Orders._fields), np.uint32)
-            self._compiled = compile_wave(
-                self._program,
-                self._kernel,
-                self._devices.mesh,
-                self._as_native,
-                *self._arguments(0, orders),
+            program, arguments = self._program, self._arguments(0, orders)
+            if self._is_threaded:  # a call is given one sweep, and so one record at most
+                program = program._replace(stride=None, capacity=1)
+            compile_for = functools.partial(
+                compile_wave, program, self._kernel, self._devices.mesh, self._as_native
             )
+            if self._is_threaded:
+                self._compiled = in_threads(compile_for, self._devices, *arguments)
+            else:
+                self._compiled = compile_for(*arguments)
             self.compile_seconds += time.perf_counter() - start
         return self._compiled
 
@@ -189,7 +202,7 @@ class Engine:
     def _run(self, orders: Orders[int], waves: list[int]) -> tuple[list[TileState], list[Tree]]:
         """Return the new states and the trace buffers. The old states stay, for another try."""
         compiled = self.compile()
-        if self.stride is not None:  # an accelerator has one wave
+        if self.stride is not None:  # there is one wave
             offer = functools.partial(self._devices.offer, shared=True)
             tables, _, tiles = self._arguments(0, None)
             state, buffers = in_strides(compiled, self._program, offer, orders, tables, tiles)
@@ -203,17 +216,18 @@ class Engine:
     def _energy_error(self, wave: int, state: TileState) -> float:
         """Each host checks a tile of its own, since each has its own compiler."""
         tile, walkers = self._devices.swept_tile(state.walkers, self._is_live[wave])
+        storage = self._gathered(state) if self._is_spread else walkers.storage
         error = energy_error(
             self._target,
             self._chain[wave, tile] // self._job.runs,
             walkers.energy,
-            lambda rungs: self._own_sites(self._kernel.states_at(walkers.storage, rungs)),
+            lambda rungs: self._own_sites(self._kernel.states_at(storage, rungs)),
         )
         return agree(np.inf if np.isnan(error) else error)[0]
 
     def _fall_back(self, error: float) -> None:
         fault = (
-            f"under JAX {jax.__version__}, the {self._kernel.name} kernel gave energies that "
+            f"under JAX {jax.__version__}, the {self._name} kernel gave energies that "
             f"differ from those of its spins, by {error:.3g} in its own units"
         )
         if not self._as_native:
@@ -231,8 +245,11 @@ class Engine:
     def _build(self, kind: type[Kernel], job: Job, spec: Spec, tiles: np.ndarray) -> None:
         """Make a kernel without weights, and place the chains and each wave's weights."""
         owners = _filled(tiles[0]) // job.runs
+        whole, spec = spec, spec._replace(rungs=-(-spec.rungs // spec.parts))
         kernel = kind.build(job, owners, spec)
         self._kernel = dataclasses.replace(kernel, weights=None)
+        if spec.parts > 1:
+            self._kernel = Split(self._kernel, None, whole)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(kernel.weights))
         size += spec.chains * spec.rungs * job.sites
         are_small = kernel.spec.backend.is_native and size <= _SMALL_TILE_BYTES
@@ -269,8 +286,14 @@ class Engine:
         return self._tables, orders, tiles
 
     def _read(self, read: Callable[[Storage], States]) -> States:
+        if self._is_spread:
+            return self._own_sites(read(self._gathered(self._states[0])))
         waves = self._devices.get([state.walkers.storage for state in self._states])
         return self._own_sites(self._by_chain([_each_tile(read, wave) for wave in waves]))
+
+    def _gathered(self, state: TileState) -> Parts:
+        (stacked,), place = self._devices.get(state.walkers.storage)
+        return Parts(tuple(_rows(stacked, k) for k in range(len(place))), place[0])
 
     def _padded(self, states: States) -> States:
         """Add the spins that only the kernel knows. No other layer sees them."""

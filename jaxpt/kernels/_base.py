@@ -52,6 +52,7 @@ class Spec(NamedTuple):
     rng: str = "mixer"
     shares_bits: bool = False
     room: int | None = None  # a kernel that pads to so many sites can share its program
+    parts: int = 1  # among which its one ladder is split
 
 
 class Draw(NamedTuple):
@@ -77,6 +78,8 @@ class Kernel(abc.ABC):
     name: ClassVar[str]
     is_exact: ClassVar[bool] = True  # else it may only search
     needs: ClassVar[str] = "a run without cluster moves"  # what `accepts` asks for, in words
+    # If a ladder may be split among workers: the fewest rungs for which a part saves time.
+    fewest_split_rungs: ClassVar[int | None] = None
 
     tables: Tree  # arrays that all tiles share
     weights: Tree  # arrays that depend on the tile's instances

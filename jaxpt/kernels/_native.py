@@ -51,7 +51,7 @@ def native(function: Callable[..., Tree], *args: Tree) -> Tree:
         # XLA in JAX 0.10 aborts the process if such a call has an unused parameter.
         return function(*args), [leaf.ravel()[:1] for leaf in jax.tree.leaves(args)]
 
-    with _in_stages():
+    with in_stages():
         outputs = jax.jit(using_every_argument)(*args)
     outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(outputs)[0]
@@ -65,12 +65,12 @@ def in_users_jit(function: Callable[..., Tree], *args: Tree) -> Tree:
     """
     if not any(map(has_xla_flag, SAFE_OPTIONS)):
         # `jax.vmap` traces the function again after this call has returned.
-        function = _in_stages()(function)
+        function = in_stages()(function)
     return jax.custom_batching.sequential_vmap(function)(*args)
 
 
 @contextlib.contextmanager
-def _in_stages() -> Iterator[None]:
+def in_stages() -> Iterator[None]:
     token = _is_staged.set(True)
     try:
         yield

@@ -16,11 +16,13 @@ _OVERHEAD = 32
 ROOMS = 32, 64, 512
 
 
+def records_states(job: Job) -> bool:
+    return not {*job.options.record} <= {"energy", "replica"}
+
+
 def room_for(job: Job) -> int | None:
     """Return the `Spec.room`. A kernel's loops skip the spare sites, so no result changes."""
-    options = job.options
-    # These read every site, spare or not.
-    is_read = options.measure or {*options.record} - {"energy", "replica"}
+    is_read = job.options.measure or records_states(job)  # these would count the spare sites
     if is_read or job.instances > 1 or not job.backend.is_native:
         return None
     return next((room for room in ROOMS if room >= job.sites), None)

@@ -39,6 +39,11 @@ def add_up(terms: jax.Array) -> jax.Array:
 class Wide(SpinKernel):
     """Storage holds one spin for each slot and lane."""
 
+    @property
+    def lanes(self) -> int:
+        """A part of a ladder has none to spare, since it is split to save memory."""
+        return self.spec.rungs if self.spec.parts > 1 else super().lanes
+
     def swept(self, old: Storage, new: jax.Array, bonds: jax.Array) -> Swept:
         """Finish a sweep from the `new` spins (slot, lane), and terms that sum to −energy."""
         flips = (new.ravel() != old).reshape(new.shape).sum(0, dtype=jnp.int32)

@@ -8,11 +8,11 @@ import pytest
 import xarray as xr
 from exact import assert_same_run, assert_within_error, boltzmann
 from layouts import use_accelerator_layout
-from workers import finish, free_port, run_worker, start_worker, uneven_runs
+from workers import finish, free_port, one_ladder, run_worker, start_worker, uneven_runs
 
 import jaxpt
 from jaxpt._options import Options
-from jaxpt.engine import _compile
+from jaxpt.engine import _compile, _devices, _engine
 from jaxpt.runs import METHODS, Simulation, runs_to_fill
 from jaxpt.studies._config import load_config
 from jaxpt.targets import target_of
@@ -47,6 +47,40 @@ def test_two_hosts(on_one_device, tmp_path):
     for name, expected in on_one_device.items():
         for process in range(2):
             assert_same_run(jaxpt.load(tmp_path / f"{name}{process}.nc"), expected)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, pytest.param({"rungs": 49, "swap": "sequential"}, marks=pytest.mark.slow)],
+    ids=["along sites", "along replicas"],
+)
+def test_a_ladder_split_among_threads_gives_the_same_run(monkeypatch, options):
+    whole, calls, in_threads = one_ladder(**options), [], _engine.in_threads
+    monkeypatch.setattr(_engine, "in_threads", lambda *x: calls.append(x) or in_threads(*x))
+    monkeypatch.setattr(_devices, "cores", lambda: 2)
+    monkeypatch.setattr(_devices, "_FLIPS_OF_A_PART", 1)
+    assert_same_run(one_ladder(**options), whole)
+    assert calls
+    assert whole.swap_acceptance.mean() > 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("layout", "hosts"), [("cpu", 1), ("accelerator", 1), ("cpu", 2)])
+def test_a_ladder_split_among_devices_gives_the_same_run(monkeypatch, tmp_path, layout, hosts):
+    if layout == "accelerator":
+        use_accelerator_layout(monkeypatch)
+    port = free_port()
+    places = [(port, process) for process in range(hosts)] if hosts > 1 else [()]
+    devices = {"JAX_NUM_CPU_DEVICES": "3" if hosts == 1 else "1"}
+    workers = [start_worker("split_ladder", tmp_path, layout, *x, **devices) for x in places]
+    try:
+        for worker in workers:
+            finish(worker)
+    finally:
+        workers[-1].kill()
+    whole = one_ladder(record=("energy", "state"))
+    for process in range(hosts):
+        assert jaxpt.load(tmp_path / f"{process}.nc")[list(whole)].equals(whole)
 
 
 @pytest.mark.parametrize(

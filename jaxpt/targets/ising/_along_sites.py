@@ -50,7 +50,7 @@ def _signed(words: jax.Array, bit: jax.Array, values: jax.Array) -> jax.Array:
 @kernel_class
 class AlongSites(SpinKernel):
     name = "sparse"
-    bytes_per_spin = 1 / 8
+    bytes_per_spin, fewest_split_rungs = 1 / 8, 8
 
     @classmethod
     def accepts(cls, job: Job[Couplings]) -> bool:

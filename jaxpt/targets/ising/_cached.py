@@ -61,7 +61,7 @@ def _is_down(words: jax.Array) -> jax.Array:
 @kernel_class
 class Cached(WordKernel):
     name = "dense"
-    bytes_per_spin = 4
+    bytes_per_spin, fewest_split_rungs = 4, 4
 
     @classmethod
     def accepts(cls, job: Job[Couplings]) -> bool:

@@ -135,6 +135,8 @@ class Coloured(SpinKernel):
 class Sparse(Coloured):
     """Spins are int8. Fields are summed in the type of the couplings, int16 or float32."""
 
+    fewest_split_rungs = 24
+
     @staticmethod
     def lay_out(graph: Graph, with_fields: bool, spec: Spec) -> tuple[Tables, np.ndarray]:
         wanted = spec.backend.block_spins // lanes_for(spec.chains * spec.rungs)

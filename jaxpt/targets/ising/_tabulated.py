@@ -41,7 +41,7 @@ class Tabulated(WordKernel):
     """Couplings are float32. Fields are summed as (lane, site), and flips as (site, lane)."""
 
     name = "dense"
-    fewest_fast_lanes = 64
+    fewest_fast_lanes, fewest_split_rungs = 64, 24
 
     @classmethod
     def accepts(cls, job: Job[Couplings]) -> bool:

@@ -104,6 +104,8 @@ def _lay_out(graph: Graph, with_fields: bool) -> tuple[Tables, Weights]:
 class WideSparse(Wide, Coloured):
     """Spins are int8. Colours are visited in the same order as on a CPU."""
 
+    fewest_split_rungs = 1
+
     @classmethod
     def accepts(cls, job: Job[Couplings]) -> bool:
         return not job.backend.is_native
