@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.random import threefry2x32_p
 
 from jaxpt._types import Seeds
+from jaxpt.kernels._native import is_staged
 
 _FIRST, _SECOND = np.uint32(0x21F0AAAD), np.uint32(0x735A2D97)
 
@@ -35,10 +36,22 @@ def _threefry(*words: jax.Array) -> Seeds:
     return threefry2x32_p.bind(*(word | zero for word in words))
 
 
+def _unrolled(*words: jax.Array) -> Seeds:
+    """The same bits without JAX's loop, which takes a fifth of a tiny problem's sweep."""
+    keys = words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA)
+    x, y = words[2] + keys[0], words[3] + keys[1]
+    for turn in range(1, 6):
+        for shift in (13, 15, 26, 6) if turn % 2 else (17, 29, 16, 24):
+            x += y
+            y = x ^ (y << shift | y >> (32 - shift))
+        x, y = x + keys[turn % 3], y + keys[(turn + 1) % 3] + np.uint32(turn)
+    return x, y
+
+
 def sweep_seeds(key: jax.Array, sweep: jax.Array, replica_ids: jax.Array) -> Seeds:
     """Return each replica's seed for one sweep, from two key words."""
     words = jnp.broadcast_arrays(key[0], key[1], sweep, replica_ids)
-    first, second = _threefry(*(word.ravel() for word in words))
+    first, second = (_unrolled if is_staged() else _threefry)(*(word.ravel() for word in words))
     return first.reshape(replica_ids.shape), second.reshape(replica_ids.shape)
 
 

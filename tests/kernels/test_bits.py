@@ -8,7 +8,10 @@ from exact import assert_within_error
 from scipy import stats
 
 import jaxpt
-from jaxpt.kernels._bits import random_bits, site_codes, sweep_seeds
+from jaxpt.kernels._backend import CPU
+from jaxpt.kernels._base import Spec
+from jaxpt.kernels._bits import _threefry, _unrolled, random_bits, site_codes, sweep_seeds, uniform
+from jaxpt.kernels._metropolis import flip_probability, highest_half_cost
 
 KEY = np.array([0, 1], np.uint32)
 
@@ -85,3 +88,16 @@ def test_runs_and_rungs_of_one_instance_are_uncorrelated(key, kernel, instances)
     overlaps = np.einsum("tsa,tsb->tab", spins, spins)[:, *np.triu_indices(2 * runs, 1)]
     assert_within_error(overlaps, 0)
     assert_within_error(overlaps.mean(1), 0)
+
+
+def test_unrolled_threefry_gives_the_bits_of_jaxs_own():
+    words = np.random.default_rng(0).integers(0, 2**32, (4, 100), np.uint32)
+    np.testing.assert_array_equal(_unrolled(*words), _threefry(*words))
+
+
+def test_the_highest_cost_of_a_flip_is_where_its_chance_meets_the_draw():
+    seeds, code = (np.uint32(5), np.uint32(9)), site_codes(np.arange(10**5))
+    draw = np.asarray(uniform(random_bits("mixer", seeds, code)))
+    for update in "metropolis", "heatbath":
+        cost = highest_half_cost(Spec(1, 1, CPU, update), seeds, jnp.asarray(code))
+        np.testing.assert_allclose(flip_probability(update, cost), draw, rtol=2e-6)

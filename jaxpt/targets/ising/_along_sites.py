@@ -54,7 +54,7 @@ class AlongSites(SpinKernel):
 
     @classmethod
     def accepts(cls, job: Job[Couplings]) -> bool:
-        fits = job.runs * job.rungs <= _REPLICAS
+        fits = (1 + job.options.pairs_runs) * job.rungs <= _REPLICAS
         return super().accepts(job) and job.backend.is_native and fits
 
     @classmethod

@@ -123,13 +123,18 @@ class Dense(InOrder):
 
             def visit(site: jax.Array, spins: jax.Array) -> jax.Array:
                 @staged
-                def decide() -> jax.Array:
-                    old = part(spins, site, lanes)
-                    field = _add_block(
+                def add() -> jax.Array:
+                    return _add_block(
                         row(outside, site),
                         lambda k: entry(self.weights.couplings, block, block, k, site),
                         spins,
                     )
+
+                field = add()
+
+                @staged
+                def decide() -> jax.Array:
+                    old = part(spins, site, lanes)
                     flip = is_flipped(
                         self.spec, old * field, beta, seeds, entry(self.tables.code, block, site)
                     )

@@ -18,7 +18,7 @@ from jaxpt.targets.ising._tabulated import AnySize, Tabulated
 from jaxpt.targets.ising._wide_dense import WideDense
 from jaxpt.targets.ising._wide_sparse import WideSparse
 
-_POPCOUNT_SITES = 48
+_POPCOUNT_SITES, _FEW = 48, 32
 
 
 def _sparse_time(job: Job[Couplings]) -> float:
@@ -37,15 +37,16 @@ def _slots_to_a_site(job: Job[Couplings]) -> float:
 
 def _has_few_replicas(job: Job[Couplings]) -> bool:
     """Whether padding the colours wastes less than padding the replicas would."""
-    if job.terms.graph.density > 0.5 or not job.backend.has_cheap_loops:
+    replicas = job.runs * job.rungs
+    if replicas > _FEW or job.terms.graph.density > 0.5 or not job.backend.has_cheap_loops:
         return False
-    return job.runs * job.rungs * _slots_to_a_site(job) < 40
+    return replicas * _slots_to_a_site(job) < 40
 
 
 def _suits_cached_fields(job: Job[Couplings]) -> bool:
     """The times are nanoseconds a flip, if a third of the flips are accepted."""
     graph, replicas = job.terms.graph, job.runs * job.rungs
-    if replicas > 32 or not job.backend.has_cheap_loops:
+    if replicas > _FEW or not job.backend.has_cheap_loops:
         return False
     if _suits_popcount(job):
         return (job.replicas if job.sites <= SHARING_SITES else replicas) <= 12

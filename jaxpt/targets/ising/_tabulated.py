@@ -122,19 +122,27 @@ class Tabulated(WordKernel):
             return [spins[k * lanes : (k + 1) * lanes] for k in range(WORD)]
 
         @staged
-        def decide(site: jax.Array, spins: jax.Array) -> jax.Array:
+        def aligned(site: jax.Array, spins: jax.Array) -> jax.Array:
             terms = [
                 entry(couplings, word, word, k % _GROUP, k // _GROUP * WORD + site) * spin
                 for k, spin in enumerate(by_site(spins))
             ]
             # Four chains of additions, which the CPU can overlap.
             field = total([row(outside, site), *(total(terms[k::4]) for k in range(4))])
+            return part(spins, site, lanes) * field
+
+        # In one stage with the sum, the chain of operations is too long for a CPU to overlap.
+        @staged
+        def decide(site: jax.Array, spins: jax.Array, aligned: jax.Array) -> jax.Array:
             spin, code = part(spins, site, lanes), entry(self.tables.code, word, site)
-            return jnp.where(is_flipped(self.spec, spin * field, beta, seeds, code), -spin, spin)
+            return jnp.where(is_flipped(self.spec, aligned, beta, seeds, code), -spin, spin)
+
+        def visit(site: jax.Array, spins: jax.Array) -> jax.Array:
+            return set_part(spins, site, decide(site, spins, aligned(site, spins)))
 
         spins = stage(lambda: _spin(old, bit_numbers()[:, None])).ravel()
         sites = jnp.minimum(WORD, self.tables.sites - WORD * word)
-        spins = loop(0, sites, lambda i, spins: set_part(spins, i, decide(i, spins)), spins)
+        spins = loop(0, sites, visit, spins)
         return stage(
             lambda: total((s < 0).astype(jnp.uint32) << k for k, s in enumerate(by_site(spins)))
         )

@@ -9,6 +9,10 @@ from layouts import use_accelerator_layout
 from scipy.special import ellipk
 
 import jaxpt
+from jaxpt.kernels._rules import Rule
+from jaxpt.targets.ising._along_sites import AlongSites
+from jaxpt.targets.ising._cached import Cached
+from jaxpt.targets.ising._target import Ising
 
 SYSTEMS = small_systems()
 LADDER = [0.9, 1.5, 2.5, 5.0, 1e6]
@@ -60,6 +64,19 @@ COMBINATIONS = [
 def test_boltzmann_distribution(kernel, update, swap):
     run = check_side_by_side(SUITS[kernel], kernel=kernel, update=update, swap=swap)
     assert run.attrs["kernel_used"] == kernel
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (Cached, {"update": "heatbath", "swap": "random"}),
+        (AlongSites, {}),
+        pytest.param(Cached, {"swap": "sequential", "rng": "threefry"}, marks=pytest.mark.slow),
+    ],
+)
+def test_sites_along_the_vector_keep_the_distribution(monkeypatch, kind, options):
+    monkeypatch.setattr(Ising, "rules", [Rule(kind)])
+    check_side_by_side(list(SYSTEMS), 4000, **options)
 
 
 @pytest.mark.parametrize("kernel", ["sparse", "packed"])

@@ -19,6 +19,10 @@ from jaxpt.targets.ising._tabulated import Tabulated
 from jaxpt.targets.ising._target import Ising
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 @pytest.fixture
 def with_and_without(monkeypatch):
     def both(kind, *arguments, **options):
@@ -65,7 +69,7 @@ def real_numbers(sites, density):
         (AlongSites, 400, 0.02, 40, 2, 7, {"swap": "sequential", "measure": "spin_glass"}),
         (AlongSites, 1500, 0.001, 3, 4, 8, {"update": "heatbath"}),
         (Cached, 150, 0.8, 9, 2, 7, {"swap": "sequential", "measure": "spin_glass"}),
-        (Cached, 530, 0.8, 3, 1, 3, {"update": "heatbath"}),
+        slow(Cached, 530, 0.8, 3, 1, 3, {"update": "heatbath"}),
         (Tabulated, 100, 1.0, 9, 10, 9, {"swap": "sequential", "measure": "spin_glass"}),
     ],
 )
@@ -81,7 +85,7 @@ def test_whole_numbers_give_identical_runs(
     assert first.equals(second)
 
 
-@pytest.mark.parametrize(("kind", "runs"), [(Tabulated, 8), (Cached, 1), (AlongSites, 1)])
+@pytest.mark.parametrize(("kind", "runs"), [(Tabulated, 8), slow(Cached, 1), slow(AlongSites, 1)])
 def test_real_couplings_differ_only_by_rounding(key, with_and_without, kind, runs):
     sites, density = (400, 0.02) if kind is AlongSites else (130, 1.0)
     problem = real_numbers(sites, density)
@@ -123,11 +127,11 @@ def test_fixed_point_is_refused_where_it_would_lose_the_couplings():
 @pytest.mark.parametrize(
     ("kind", "runs", "make"),
     [
-        (Cached, 1, lambda sites: real_numbers(sites, 1.0)),
-        (AlongSites, 1, lambda sites: real_numbers(sites, 2 / sites)),
+        slow(Cached, 1, lambda sites: real_numbers(sites, 1.0)),
+        slow(AlongSites, 1, lambda sites: real_numbers(sites, 2 / sites)),
         (Sparse, 8, lambda sites: real_numbers(sites, 2 / sites)),
-        (Tabulated, 8, lambda sites: real_numbers(sites, 1.0)),
-        (Popcount, 8, lambda sites: jaxpt.problems.sk(jax.random.key(0), sites)),
+        slow(Tabulated, 8, lambda sites: real_numbers(sites, 1.0)),
+        slow(Popcount, 8, lambda sites: jaxpt.problems.sk(jax.random.key(0), sites)),
     ],
 )
 def test_sizes_share_a_program_and_padding_changes_no_bit(key, monkeypatch, kind, runs, make):
