@@ -99,10 +99,11 @@ class AlongSites(SpinKernel):
     def sweep(self, storage: Replicas, beta: jax.Array, draw: Draw) -> Swept:
         tables, bit, replicas = self.tables, storage.bit[:, None], len(storage.bit)
         beta, first, second = stage(lambda: [x.ravel()[:replicas] for x in (beta, *draw.seeds)])
+        zeros = stage(lambda: jnp.zeros((replicas, ROWS), self.weights.fields.dtype))
 
         def update(block: jax.Array, carry: Tree) -> Tree:
             words, bonds, flips = carry
-            earlier, field = self._fields(words, bit, block)
+            earlier, field = self._fields(words, bit, block, zeros)
             old = stage(lambda: part(words, block, ROWS))
 
             @staged
@@ -117,13 +118,14 @@ class AlongSites(SpinKernel):
             bonds = stage(lambda: bonds + _signed(new, bit, earlier()))
             return set_part(words, block, new), bonds, stage(lambda: flips + (flipped != 0))
 
-        bonds = jnp.zeros((replicas, ROWS), self.weights.fields.dtype)
-        start = storage.words, bonds, jnp.zeros(bonds.size, jnp.int32)
+        start = storage.words, zeros, jnp.zeros(zeros.size, jnp.int32)
         words, bonds, flips = loop(1, tables.blocks, update, start)
         energy = -self._by_replica(bonds)
         return Swept(storage._replace(words=words), energy, self._by_replica(flips))
 
-    def _fields(self, words: jax.Array, bit: jax.Array, block: jax.Array) -> tuple[Term, Term]:
+    def _fields(
+        self, words: jax.Array, bit: jax.Array, block: jax.Array, zeros: jax.Array
+    ) -> tuple[Term, Term]:
         """Return the field on a block from earlier sites, and from all, as (replica, row)."""
         couplings, fields = self.weights
         is_whole = fields.dtype == jnp.int32
@@ -146,7 +148,7 @@ class AlongSites(SpinKernel):
         if is_whole:
             both = add_steps(start + 1, stop, add(start, lambda: row(fields, block)))
             return lambda: (both + 2**15) >> 16, lambda: (both << 16) >> 16
-        earlier = add_steps(start, middle, jnp.zeros((len(bit), ROWS), jnp.float32))
+        earlier = add_steps(start, middle, zeros)
         field = add_steps(middle, stop, earlier)
         return lambda: earlier + row(fields, block), lambda: field + row(fields, block)
 

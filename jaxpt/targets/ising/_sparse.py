@@ -154,10 +154,12 @@ class Sparse(Coloured):
         width = shape[0] * shape[1]
         seeds = self.seed_lanes(draw.seeds)
         wide = jnp.int32 if self.weights.dtype == jnp.int16 else jnp.float32
+        # Copying these is faster than the scalar stores by which JAX 0.12 makes them.
+        zeros = stage(lambda: jnp.zeros(shape, self.weights.dtype))
 
         def update(block: jax.Array, carry: Tree) -> Tree:
             storage, bonds, flips = carry
-            earlier = self._add_fields(jnp.zeros(shape, self.weights.dtype), storage, 2 * block)
+            earlier = self._add_fields(zeros, storage, 2 * block)
             field = self._add_fields(earlier, storage, 2 * block + 1)
 
             before = stage(lambda: part(storage, block, width))

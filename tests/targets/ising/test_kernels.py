@@ -76,7 +76,7 @@ def test_boltzmann_distribution(kernel, update, swap):
 )
 def test_sites_along_the_vector_keep_the_distribution(monkeypatch, kind, options):
     monkeypatch.setattr(Ising, "rules", [Rule(kind)])
-    check_side_by_side(list(SYSTEMS), 4000, **options)
+    check_side_by_side(list(SYSTEMS), **options)
 
 
 @pytest.mark.parametrize("kernel", ["sparse", "packed"])
