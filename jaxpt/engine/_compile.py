@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding
 
-from jaxpt._types import ByRung, Scalar, Tree
+from jaxpt._types import Array, ByRung, Scalar, Tree
 from jaxpt._warnings import SpeedWarning
 from jaxpt.engine._cache import load_or_compile
 from jaxpt.engine._devices import BY_TILE, EVERYWHERE
@@ -37,7 +37,7 @@ class Tile(NamedTuple):
     state: TileState
     bonds: Bonds = None
     is_live: Scalar | None = None  # given where tiles take turns, so that some can be skipped
-    part: Scalar | None = None  # if given, only this part of a split ladder is swept, once
+    part: Array | None = None  # if given, only this part of a split ladder is swept, once
 
 
 # (tables, orders, tiles) to the tiles' new states and their traces.

@@ -169,7 +169,7 @@ class SpinKernel(Kernel):
         return self.to_lanes(seeds[0]), self.to_lanes(seeds[1])
 
 
-def take_lanes(mask: ByRung, source: jax.Array, distance: int, kept: jax.Array) -> jax.Array:
+def take_lanes(mask: ByRung, source: Array, distance: int, kept: Array) -> jax.Array:
     """`Kernel.take` for a few flat rows, with no lane to spare."""
     taken = stage(lambda: jnp.roll(source, -distance)).reshape(-1, mask.size)
     return stage(lambda: jnp.where(mask.ravel(), taken, kept.reshape(taken.shape))).ravel()

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxpt._checks import is_traced, namespace
-from jaxpt._types import Array, ByRung, Scalar, States, Storage, Tree
+from jaxpt._types import Array, ByRung, States, Storage, Tree
 from jaxpt.kernels._base import Draw, Kernel, Swept, kernel_class
 from jaxpt.kernels._lanes import take_lanes, total
 from jaxpt.kernels._native import native
@@ -65,7 +65,7 @@ class Split(Kernel):
         energy, flips = (self._by_rung(x, storage) for x in zip(*sums, strict=True))
         return Swept(storage, energy, flips)
 
-    def sweep_part(self, number: Scalar, storage: Parts, beta: ByRung, draw: Draw) -> Swept:
+    def sweep_part(self, number: Array, storage: Parts, beta: ByRung, draw: Draw) -> Swept:
         """Sweep the part of this `number`, which is the only one in `storage`."""
 
         def sweep(part: Kernel, own: Storage, beta: ByRung, draw: Draw) -> Swept:

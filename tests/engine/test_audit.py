@@ -12,35 +12,36 @@ from workers import KEY
 import jaxpt
 from jaxpt.engine import _compile
 from jaxpt.kernels._native import _is_staged
-from jaxpt.targets.ising._sparse import Sparse
+from jaxpt.targets.ising._cached import Cached
 
 
 def test_wrong_energies_are_noticed_and_done_again(monkeypatch):
-    expected, sweep = small_run(), Sparse.sweep
+    expected, sweep = small_run(), Cached.sweep
 
     def wrong_under_the_hints(*arguments):
         swept = sweep(*arguments)
         return swept._replace(energy=swept.energy - 0.01 * _is_staged.get())
 
-    monkeypatch.setattr(Sparse, "sweep", wrong_under_the_hints)
+    monkeypatch.setattr(Cached, "sweep", wrong_under_the_hints)
     compile_ = _compile._compile
     monkeypatch.setattr(
         _compile,
         "_compile",
         lambda *args: (compile_.__wrapped__ if args[4] else compile_)(*args),  # spare the cache
     )
-    with pytest.warns(UserWarning, match=r"sparse kernel gave energies .* by 0.01 .* hints\.$"):
+    with pytest.warns(UserWarning, match=r"dense kernel gave energies .* by 0.01 .* hints\.$"):
         assert_same_run(small_run(), expected)
 
 
 def test_energies_that_stay_wrong_are_refused(monkeypatch):
-    build = Sparse.build
+    build = Cached.build
 
     def with_other_couplings(*arguments):
         kernel = build(*arguments)
-        return dataclasses.replace(kernel, weights=2 * kernel.weights)
+        weights = kernel.weights._replace(unit=2 * kernel.weights.unit)
+        return dataclasses.replace(kernel, weights=weights)
 
-    monkeypatch.setattr(Sparse, "build", with_other_couplings)
+    monkeypatch.setattr(Cached, "build", with_other_couplings)
     with pytest.warns(UserWarning, match="done again"), pytest.raises(RuntimeError, match="differ"):
         jaxpt.tune(KEY, scenes.glass(), LADDER, runs=2)
 

@@ -38,8 +38,8 @@ class Weights(NamedTuple):
 
 
 class Replicas(NamedTuple):
-    words: Array  # (slot,): a set bit is a negative spin
-    bit: Array  # (chain × rung): the bit of the replica there. An exchange moves only this.
+    words: jax.Array  # (slot,): a set bit is a negative spin
+    bit: jax.Array  # (chain × rung): the bit of the replica there. An exchange moves only this.
 
 
 def _signed(words: jax.Array, bit: jax.Array, values: jax.Array) -> jax.Array:

@@ -5,7 +5,6 @@ Each site keeps its field, in whole numbers so that nothing drifts. Real couplin
 kernel's order and with its random numbers, so the runs differ only by rounding.
 """
 
-import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -19,7 +18,7 @@ from jaxpt.kernels._backend import round_up
 from jaxpt.kernels._base import Draw, Job, Spec, Swept, Tiling, kernel_class
 from jaxpt.kernels._lanes import take_lanes, total
 from jaxpt.kernels._metropolis import highest_half_cost
-from jaxpt.kernels._native import loop, part, row, rows, set_part, stage, staged, window
+from jaxpt.kernels._native import Index, loop, part, row, rows, set_part, stage, staged, window
 from jaxpt.kernels._tiling import ROOMS, narrow_tiles
 from jaxpt.targets.ising._couplings import Couplings
 from jaxpt.targets.ising._dense import square
@@ -27,9 +26,9 @@ from jaxpt.targets.ising._words import WORD, WordKernel, bit_numbers, tables_for
 
 # One step decides a group of sites. Another adds and subtracts some rows, along a run of sites.
 _GROUP, _ROWS, _RUN = 4, 3, 128
-_MOST_LANES = 32
+_MOST_LANES, _MOST_SITES = 32, 2**15  # so that int32 can index the matrix
 _STRONGEST = 2**30
-_BITS = np.float32(np.arange(2**_GROUP) >> np.arange(_GROUP)[:, None] & 1)
+_BITS = (np.arange(2**_GROUP) >> np.arange(_GROUP)[:, None] & 1).astype(np.float32)
 # (site, pattern after × pattern before): by how much a spin of a group has changed.
 _CHANGES = 2 * (_BITS[:, None] - _BITS[..., None]).reshape(_GROUP, -1)
 
@@ -45,12 +44,12 @@ class Weights(NamedTuple):
     couplings: Array  # (site × site), as wide as the sites in use, and ending in a row of zeros
     fields: Array  # (site,)
     all_up: Array  # (site,): the field if every spin is +1
-    unit: Array  # the level that a one stands for
+    unit: np.float32  # the level that a one stands for
 
 
 class Replicas(NamedTuple):
-    words: Array  # (word × lane), and then each lane's row of `down`, which exchanges leave alone
-    down: Array  # (row × site): the sum of the couplings to negative spins
+    words: jax.Array  # (word × lane), and then each lane's row of `down`
+    down: jax.Array  # (row × site): the summed couplings to negative spins. Rows never move.
     is_new: Array  # `down` has yet to be summed
 
 
@@ -65,15 +64,14 @@ class Cached(WordKernel):
 
     @classmethod
     def accepts(cls, job: Job[Couplings]) -> bool:
-        terms = job.terms
+        terms, fits = job.terms, job.sites <= _MOST_SITES
         is_known = job.backend.is_native and not is_traced(terms.couplings, terms.fields)
-        return super().accepts(job) and is_known and terms.suits_fixed_point
+        return super().accepts(job) and is_known and fits and terms.suits_fixed_point
 
     @classmethod
     def memory(cls, job: Job[Couplings]) -> float:
-        return super().memory(job) + 4 * job.sites * round_up(job.sites, min(job.sites, _RUN)) * (
-            job.instances + 3
-        )
+        matrix = 4 * job.sites * round_up(job.sites, min(job.sites, _RUN))
+        return super().memory(job) + matrix * (job.instances + 3)
 
     @classmethod
     def tiling(cls, job: Job[Couplings]) -> Tiling:
@@ -133,7 +131,7 @@ class Cached(WordKernel):
     def sweep(self, storage: Replicas, heat: jax.Array, draw: Draw) -> Swept:
         lanes, weights = self.lanes, self.weights
         count, zeros = (self.tables.sites + WORD - 1) >> 5, jnp.zeros(lanes, jnp.uint32)
-        seeds = stage(lambda: [seed.reshape(-1, 1) for seed in draw.seeds])
+        seeds = stage(lambda: jax.tree.map(lambda seed: seed.reshape(-1, 1), draw.seeds))
         place = stage(lambda: storage.words[-lanes:].astype(jnp.int32))
 
         def first_sum(word: jax.Array, down: jax.Array) -> jax.Array:
@@ -187,11 +185,10 @@ class Cached(WordKernel):
                 flat, were = self.weights.couplings, before >> site
                 own = lax.dynamic_slice_in_dim(margins, site, _GROUP, 1)
                 inside = [window(flat, start + number * _GROUP, _GROUP) for start in starts]
-                changes, flips = [], jnp.uint32(0)
+                changes: list[jax.Array] = []
+                flips = jnp.uint32(0)
                 for k in range(_GROUP):
-                    margin = total(
-                        [own[:, k], *(x * y[k] for x, y in zip(changes, inside, strict=False))]
-                    )
+                    margin = total([own[:, k], *(changes[j] * inside[j][k] for j in range(k))])
                     is_down, was_down = margin.view(jnp.uint32) >> 31, (were >> k) & 1
                     flips |= (is_down ^ was_down) << k
                     changes.append((2 * (was_down - is_down)).astype(jnp.int32).astype(jnp.float32))
@@ -231,7 +228,7 @@ class Cached(WordKernel):
             (fallen, added), (risen, taken) = pop(carry[0]), pop(carry[1])
 
             @staged
-            def add(step: jax.Array, down: jax.Array) -> jax.Array:
+            def add(step: Index, down: jax.Array) -> jax.Array:
                 def summed(starts: list[jax.Array]) -> jax.Array:
                     flat = self.weights.couplings
                     return total(window(flat, start + step * run, run) for start in starts)
@@ -246,10 +243,7 @@ class Cached(WordKernel):
 
         def add_all(lane: jax.Array, down: jax.Array) -> jax.Array:
             before, after = row(old, lane), row(new, lane)
-            start, some = (
-                (after & ~before, before & ~after, down),
-                functools.partial(add_some, lane),
-            )
-            return lax.while_loop(lambda x: x[0] | x[1] != 0, some, start)[2]
+            start = after & ~before, before & ~after, down
+            return lax.while_loop(lambda x: x[0] | x[1] != 0, lambda x: add_some(lane, x), start)[2]
 
         return loop(0, self.lanes, add_all, down)

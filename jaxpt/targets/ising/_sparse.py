@@ -90,7 +90,7 @@ def with_room(tables: Tables, weight: np.ndarray, room: int | None) -> tuple[Tab
     def length(used: int, usual: int) -> int:
         return round_up(used, usual or max(8, 2 ** (used.bit_length() - 4)))
 
-    def grown(array: np.ndarray, length: int, fill: int = 0) -> np.ndarray:
+    def grown(array: Array, length: int, fill: int = 0) -> np.ndarray:
         spare = np.full((length - len(array), *array.shape[1:]), fill, array.dtype)
         return np.concatenate([array, spare])
 
@@ -99,7 +99,7 @@ def with_room(tables: Tables, weight: np.ndarray, room: int | None) -> tuple[Tab
     steps = length(len(weight), room * _LINKS_TO_A_SITE // weight[0].size)
     site, starts = (
         grown(tables.site, blocks, -1),
-        grown(tables.steps, 2 * blocks + 1, tables.steps[-1]),
+        grown(tables.steps, 2 * blocks + 1, int(tables.steps[-1])),
     )
     slot, code = grown(tables.slot, room or len(tables.slot)), grown(tables.code, blocks)
     padded = Tables(site, slot, code, grown(tables.neighbour, steps), starts, tables.blocks)
@@ -154,12 +154,10 @@ class Sparse(Coloured):
         width = shape[0] * shape[1]
         seeds = self.seed_lanes(draw.seeds)
         wide = jnp.int32 if self.weights.dtype == jnp.int16 else jnp.float32
-        # Copying these is faster than the scalar stores by which JAX 0.12 makes them.
-        zeros = stage(lambda: jnp.zeros(shape, self.weights.dtype))
 
         def update(block: jax.Array, carry: Tree) -> Tree:
             storage, bonds, flips = carry
-            earlier = self._add_fields(zeros, storage, 2 * block)
+            earlier = self._add_fields(jnp.zeros(shape, self.weights.dtype), storage, 2 * block)
             field = self._add_fields(earlier, storage, 2 * block + 1)
 
             before = stage(lambda: part(storage, block, width))
