@@ -51,6 +51,8 @@ class Spec(NamedTuple):
     update: str = "metropolis"
     rng: str = "mixer"
     shares_bits: bool = False
+    room: int | None = None  # a kernel that pads to so many sites can share its program
+    parts: int = 1  # among which its one ladder is split
 
 
 class Draw(NamedTuple):
@@ -76,6 +78,8 @@ class Kernel(abc.ABC):
     name: ClassVar[str]
     is_exact: ClassVar[bool] = True  # else it may only search
     needs: ClassVar[str] = "a run without cluster moves"  # what `accepts` asks for, in words
+    # If a ladder may be split among workers: the fewest rungs for which a part saves time.
+    fewest_split_rungs: ClassVar[int | None] = None
 
     tables: Tree  # arrays that all tiles share
     weights: Tree  # arrays that depend on the tile's instances
@@ -125,6 +129,10 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def take(self, mask: ByRung, source: Storage, distance: int, kept: Storage) -> Storage:
         """Return `kept`, but where `mask` holds, the replica of `source` `distance` rungs on."""
+
+    def swap(self, lower: ByRung, upper: ByRung, storage: Storage) -> Storage:
+        """Exchange the replicas of disjoint pairs of neighbours, whose two rungs the masks mark."""
+        return self.take(lower, storage, 1, self.take(upper, storage, -1, storage))
 
     @abc.abstractmethod
     def pack(self, states: States) -> Storage: ...

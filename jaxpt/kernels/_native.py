@@ -51,7 +51,7 @@ def native(function: Callable[..., Tree], *args: Tree) -> Tree:
         # XLA in JAX 0.10 aborts the process if such a call has an unused parameter.
         return function(*args), [leaf.ravel()[:1] for leaf in jax.tree.leaves(args)]
 
-    with _in_stages():
+    with in_stages():
         outputs = jax.jit(using_every_argument)(*args)
     outputs = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(outputs)[0]
@@ -65,17 +65,22 @@ def in_users_jit(function: Callable[..., Tree], *args: Tree) -> Tree:
     """
     if not any(map(has_xla_flag, SAFE_OPTIONS)):
         # `jax.vmap` traces the function again after this call has returned.
-        function = _in_stages()(function)
+        function = in_stages()(function)
     return jax.custom_batching.sequential_vmap(function)(*args)
 
 
 @contextlib.contextmanager
-def _in_stages() -> Iterator[None]:
+def in_stages() -> Iterator[None]:
     token = _is_staged.set(True)
     try:
         yield
     finally:
         _is_staged.reset(token)
+
+
+def is_staged() -> bool:
+    """Return whether stages are being kept, without which a loop over single numbers is slow."""
+    return _is_staged.get()
 
 
 def stage(function: Callable[[], _Result]) -> _Result:
@@ -95,27 +100,36 @@ def staged(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
     return call
 
 
+def _unsigned(index: Index) -> jax.Array:
+    """XLA clamps every index, and one of these at one end only."""
+    return lax.convert_element_type(index, "uint32")
+
+
 def row(array: jax.Array, index: Index) -> jax.Array:
-    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, _unsigned(index), 0, False)
+
+
+def window(flat: jax.Array, start: Index, width: int) -> jax.Array:
+    return lax.dynamic_slice(flat, [_unsigned(start)], [width])
 
 
 def part(flat: jax.Array, index: Index, width: int) -> jax.Array:
-    return lax.dynamic_slice(flat, [index * width], [width], allow_negative_indices=False)
+    return window(flat, index * width, width)
 
 
 def set_part(flat: jax.Array, index: Index, value: jax.Array) -> jax.Array:
     """Overwrite in place. Whatever read `flat` must feed `value`, or XLA copies the array."""
     value = value.ravel()
-    start = [index * len(value)]
-    return stage(lambda: lax.dynamic_update_slice(flat, value, start, allow_negative_indices=False))
+    start = [_unsigned(index * len(value))]
+    return stage(lambda: lax.dynamic_update_slice(flat, value, start))
 
 
 def entry(array: jax.Array, *index: Index) -> jax.Array:
     """Return `array[index]` as one slice, which fuses where a slice of a slice would be copied."""
     rest = array.shape[len(index) :]
-    starts = [lax.convert_element_type(i, "int32") for i in (*index, *[0] * len(rest))]
+    starts = [_unsigned(i) for i in (*index, *[0] * len(rest))]
     sizes = (1,) * len(index) + rest
-    return lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).reshape(rest)
+    return lax.dynamic_slice(array, starts, sizes).reshape(rest)
 
 
 def rows(array: jax.Array, indices: jax.Array) -> jax.Array:

@@ -105,7 +105,10 @@ class Dense(InOrder):
         matrix, fields = padded_terms(job, instances[0], _ROWS)
         blocks = len(fields)
         matrix = matrix.reshape(blocks, _ROWS, blocks, _ROWS).transpose(0, 2, 3, 1).copy()
-        return cls(sites_in_order(job.sites, fields.size, _ROWS), Weights(matrix, fields), spec)
+        tables = sites_in_order(job.sites, fields.size, _ROWS)
+        if spec.room:  # the last block is room enough, since spare ones would be swept
+            tables = tables._replace(slot=np.arange(fields.size, dtype=np.int32))
+        return cls(tables, Weights(matrix, fields), spec)
 
     def sweep(self, storage: jax.Array, beta: jax.Array, draw: Draw) -> Swept:
         lanes = self.lanes
@@ -120,13 +123,18 @@ class Dense(InOrder):
 
             def visit(site: jax.Array, spins: jax.Array) -> jax.Array:
                 @staged
-                def decide() -> jax.Array:
-                    old = part(spins, site, lanes)
-                    field = _add_block(
+                def add() -> jax.Array:
+                    return _add_block(
                         row(outside, site),
                         lambda k: entry(self.weights.couplings, block, block, k, site),
                         spins,
                     )
+
+                field = add()
+
+                @staged
+                def decide() -> jax.Array:
+                    old = part(spins, site, lanes)
                     flip = is_flipped(
                         self.spec, old * field, beta, seeds, entry(self.tables.code, block, site)
                     )
