@@ -22,7 +22,7 @@ from jax.sharding import Mesh
 from launches import launches
 
 import jaxpt
-from jaxpt._options import Options
+from jaxpt._options import CLUSTERS, Options
 from jaxpt.engine import _devices
 from jaxpt.kernels._backend import ACCELERATOR
 from jaxpt.problems import lattice, sk, wishart
@@ -114,10 +114,13 @@ WORKLOADS = {
     "SK Gaussian 1024, 16 runs": Workload(
         lambda key: sk(key, 1024, "gaussian"), 60, Options(16), 480
     ),
-    # Counted as if every sweep had a move, of one pass.
-    "2D ±J 1024, 32 runs, cluster moves": Workload(
-        lambda key: lattice(key, (32, 32)), 16, Options(32, cluster_every=8), 60, 3
-    ),
+    # Counted as if every sweep had a move, whose labels take one trip of three rounds.
+    **{
+        f"2D ±J 1024, 32 runs, {name} cluster moves": Workload(
+            lambda key: lattice(key, (32, 32)), 16, Options(32, cluster=name), 60, 3
+        )
+        for name in CLUSTERS
+    },
 }
 
 

@@ -1,6 +1,6 @@
 """Private. What can be added to any suitable kernel's sweep."""
 
-from jaxpt.moves._base import Move, compose
-from jaxpt.moves._houdayer import Houdayer
+from jaxpt.moves._base import Move, Sizes, compose
+from jaxpt.moves._clusters import cluster_move
 
-__all__ = ["Houdayer", "Move", "compose"]
+__all__ = ["Move", "Sizes", "cluster_move", "compose"]

@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 from jaxpt._types import ByChain, ByRung, ChainStates, Scalar
 from jaxpt.kernels._base import Kernel
 from jaxpt.kernels._native import stage, staged
+from jaxpt.moves import Sizes
 from jaxpt.tempering._walkers import FIRST_DOWN, UP, Outcome, Walkers
 
 SEGMENT = 1024
@@ -32,6 +33,7 @@ class Sums(NamedTuple):
     up: ByRung
     down: ByRung
     arrived: ByRung
+    clusters: Sizes | None = None
 
 
 class Best(NamedTuple):
@@ -40,8 +42,9 @@ class Best(NamedTuple):
     state: ChainStates
 
 
-def no_sums(chains: int, rungs: int, dtype: DTypeLike = np.float32) -> Sums:
-    return jax.tree.map(lambda _: np.zeros((chains, rungs), dtype), Sums._make(Sums._fields))
+def no_sums(chains: int, rungs: int, dtype: DTypeLike = np.float32, moves: bool = False) -> Sums:
+    names = Sums._make([*Sums._fields[:-1], Sizes._make(Sizes._fields) if moves else None])
+    return jax.tree.map(lambda _: np.zeros((chains, rungs), dtype), names)
 
 
 def first_best(state: ChainStates, energy: np.ndarray, dtype: DTypeLike = np.float32) -> Best:
@@ -69,6 +72,7 @@ def _added(is_first: Scalar, sums: Sums, energy: ByRung, label: ByRung, outcome:
         up=old.up + (label == UP),
         down=old.down + (label >= FIRST_DOWN),
         arrived=old.arrived + outcome.arrived,
+        clusters=jax.tree.map(jnp.add, old.clusters, outcome.clusters),
     )
 
 

@@ -12,7 +12,7 @@ from jaxpt._types import ByRung, Scalar, Storage, Tree
 from jaxpt.kernels._base import Draw, Kernel
 from jaxpt.kernels._bits import sweep_seeds
 from jaxpt.kernels._native import stage
-from jaxpt.moves import Move, compose
+from jaxpt.moves import Move, Sizes, compose
 from jaxpt.tempering import _exchange
 
 # A replica's label says which end of the ladder it touched last. The order matters:
@@ -54,6 +54,7 @@ class Outcome(NamedTuple):
     attempted: ByRung
     accepted: ByRung
     arrived: ByRung  # at the cold end, after a whole round trip
+    clusters: Sizes | None = None
 
 
 def first_tags(chains: int, rungs: int) -> np.ndarray:
@@ -66,11 +67,14 @@ def advance(
     """Do sweep number `sweep`. All randomness comes from it, the two key words and the ids."""
     kernel, seeds = setting.kernel, sweep_seeds(key, sweep, setting.ids)
     draw = Draw(sweep, stage(lambda: seeds))
-    storage = walkers.storage
+    storage, sizes = walkers.storage, None
     if setting.moves:
-        move = functools.partial(compose, setting.moves, kernel, setting.rates, draw)
+        move, stay = (
+            functools.partial(compose, moves, kernel, setting.beta, draw)
+            for moves in (setting.moves, ())
+        )
         is_due = sweep % setting.move_every == setting.move_every - 1
-        storage = lax.cond(is_due, move, lambda storage: storage, storage)
+        storage, sizes = lax.cond(is_due, move, stay, storage)
     storage, energy, flips = kernel.sweep(storage, setting.rates, draw)
 
     round_number, phase = divmod(sweep, setting.swap_every)
@@ -84,7 +88,7 @@ def advance(
         _exchange.apply(swap, accepted, walkers.tag),
     )
     relabelled, arrived = _label_the_ends(moved)
-    return relabelled, Outcome(flips, attempted, accepted, arrived)
+    return relabelled, Outcome(flips, attempted, accepted, arrived, sizes)
 
 
 def _label_the_ends(walkers: Walkers) -> tuple[Walkers, ByRung]:

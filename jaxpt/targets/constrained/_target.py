@@ -39,12 +39,10 @@ class Constrained(Quadratic):
         self.constraints, self.adapts = constraints, potts.penalty.size > 0
 
     def check(self, options: Options) -> None:
-        if options.kernel != "auto" or options.cluster_every is not None:
-            name = "kernel" if options.kernel != "auto" else "cluster_every"
-            raise ValueError(
-                f"{name}={getattr(options, name)!r} would break the problem's constraints; "
-                "leave it out"
-            )
+        if options.kernel != "auto" or options.cluster is not None:
+            moves = f"cluster={options.cluster!r} with cluster_every={options.cluster_every}"
+            given = moves if options.cluster else f"kernel={options.kernel!r}"
+            raise ValueError(f"{given} would break the problem's constraints; leave it out")
         if "feasible" in options.measure:
             raise ValueError("measure cannot use the name 'feasible', which the dataset has")
 

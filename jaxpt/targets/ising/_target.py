@@ -7,7 +7,7 @@ import numpy as np
 from jaxpt._options import Options
 from jaxpt._types import PerInstance, PerRun, Variables
 from jaxpt.kernels._rules import Rule
-from jaxpt.moves import Houdayer, Move
+from jaxpt.moves import Move, cluster_move
 from jaxpt.problems._enumeration import MOST_SITES
 from jaxpt.problems._problem import Problem, as_batch, with_constraints
 from jaxpt.targets._quadratic import Quadratic
@@ -20,7 +20,7 @@ from jaxpt.targets.ising._descent import SpinLandscape
 # Presolving mixes the sizes of the couplings, which can rule out a faster kernel.
 _WORTH_REMOVING = 0.05
 # Cluster moves pay where the clusters do not percolate: up to about four neighbours a site.
-# Growing one takes a pass for each step across it, which on large graphs costs too much.
+# On large graphs, a search does better to spend the time on sweeps.
 _CLUSTERS_UP_TO, _CLUSTER_SITES = 4.5, range(32, 2001)
 _MANY_PAIRS, _USUAL_FLIP_RATE = 2**19, 0.05
 
@@ -37,9 +37,10 @@ class Ising(Quadratic):
         self.assumed_flip_rate = _USUAL_FLIP_RATE if len(batch.edges) > _MANY_PAIRS else None
 
     def moves(self, options: Options) -> tuple[Move, ...]:
-        if options.cluster_every is None:
+        if options.cluster is None:
             return ()
-        return (Houdayer(np.full(len(self), self.terms.fields is not None)),)
+        terms = self.terms
+        return (cluster_move(options.cluster, terms.graph, terms.couplings, terms.fields),)
 
     def level_error(self, instance: int, states: np.ndarray, reported: np.ndarray) -> float:
         levels, rounding = self.terms.levels(instance, states)
