@@ -42,6 +42,7 @@ nav:
       - solving.md
       - constraints.md
       - ladders.md
+      - clusters.md
       - measuring.md
       - plots.md
       - models.md

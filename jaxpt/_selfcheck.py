@@ -125,7 +125,7 @@ def _all_trials() -> Iterator[tuple[str, Trials, bool]]:
         for kernel in dict.fromkeys(rule.kernel for rule in rules):
             label = f"{kernel.name} ({kernel.__name__})"
             yield label, _trials(kernel, systems, None), kernel.is_exact
-            if hasattr(kernel, "spread"):
+            if kernel.takes_cluster_moves:
                 yield f"{label} + clusters", _trials(kernel, systems, _CLUSTER_EVERY), True
 
 

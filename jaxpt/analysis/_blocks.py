@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
+from jaxpt._options import exchanges_clusters
 from jaxpt.analysis._traces import recorded
 
 Totals: TypeAlias = xr.Dataset
@@ -90,7 +91,7 @@ def merged(totals: Totals, blocks: int) -> Totals:
 
 def independent(run: xr.Dataset, totals: Totals, paired: bool = False) -> Totals:
     """Join runs 2k and 2k + 1, if they share their overlaps or their cluster moves."""
-    if not paired and "cluster_every" not in run.attrs:
+    if not paired and not exchanges_clusters(run.attrs):
         return totals
     pair = totals["run"].values // 2
     first = np.unique(pair, return_index=True)[1]

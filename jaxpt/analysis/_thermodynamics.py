@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxpt._checks import finite_array
+from jaxpt._options import exchanges_clusters
 from jaxpt._warnings import UnreliableWarning
 from jaxpt.analysis._blocks import FEWEST_GROUPS, GROUPS, blocks_per_run
 from jaxpt.analysis._density import DensityOfStates, Unanchored, level_weights, warn_unanchored
@@ -272,7 +273,7 @@ def _in_sequence(run: xr.Dataset, name: str) -> tuple[np.ndarray, int]:
         raise ValueError(f"{cause}; reweighting needs whole runs")
     if records < FEWEST_GROUPS:
         raise ValueError(f"reweighting needs at least {FEWEST_GROUPS} records, not {records}")
-    together = 2 if "cluster_every" in run.attrs and runs % 2 == 0 else 1
+    together = 2 if exchanges_clusters(run.attrs) and runs % 2 == 0 else 1
     interleaved = trace.reshape(-1, together, records, rungs).swapaxes(1, 2)
     return interleaved.reshape(-1, rungs), runs // together
 

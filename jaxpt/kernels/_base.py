@@ -75,6 +75,7 @@ class Kernel(abc.ABC):
 
     name: ClassVar[str]
     is_exact: ClassVar[bool] = True  # else it may only search
+    takes_cluster_moves: ClassVar[bool] = False  # it keeps an int8 for each slot and lane
     needs: ClassVar[str] = "a run without cluster moves"  # what `accepts` asks for, in words
 
     tables: Tree  # arrays that all tiles share

@@ -78,6 +78,11 @@ def _in_stages() -> Iterator[None]:
         _is_staged.reset(token)
 
 
+def is_staged() -> bool:
+    """Return whether stages are being kept, without which a loop over single numbers is slow."""
+    return _is_staged.get()
+
+
 def stage(function: Callable[[], _Result]) -> _Result:
     """Return `function()`. In `native` or `in_users_jit` it is stored, not fused into its users."""
     if not _is_staged.get():

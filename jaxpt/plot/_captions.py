@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from jaxpt._options import exchanges_clusters
 from jaxpt.plot._data import Datasets, is_search, measured, named
 from jaxpt.plot._errors import is_batch, obstacle
 
@@ -62,5 +63,5 @@ def _work(dataset: xr.Dataset) -> str:
 def _error_bars(dataset: xr.Dataset) -> str:
     if reason := obstacle(measured(dataset)):
         return f"No error bars, as {reason}"
-    units = "pairs of runs" if "cluster_every" in dataset.attrs else "runs"
+    units = "pairs of runs" if exchanges_clusters(dataset.attrs) else "runs"
     return f"Bars are one standard error over the {'instances' if is_batch(dataset) else units}"

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from jaxpt._options import exchanges_clusters
 from jaxpt.analysis._blocks import FEWEST_GROUPS, independent
 from jaxpt.plot._data import average, is_search
 
@@ -25,7 +26,7 @@ def obstacle(dataset: xr.Dataset) -> str | None:
         return f"they need {FEWEST_GROUPS} instances" if is_few else None
     if "run" not in dataset.coords:
         return "the runs are pooled"
-    least = FEWEST_GROUPS * (2 if "cluster_every" in dataset.attrs else 1)
+    least = FEWEST_GROUPS * (2 if exchanges_clusters(dataset.attrs) else 1)
     return f"they need {least} runs" if dataset.sizes.get("run", 1) < least else None
 
 

@@ -57,6 +57,8 @@ def _named(tree: Any) -> dict[str, Any]:
 
 def _is_new_in_version_4(name: str, array: np.ndarray) -> bool:
     """Where an earlier file lacks such an array, it is zero."""
+    if name.startswith((f"{PREFIX}sums_clusters_", f"{PREFIX}statistics_clusters_")):
+        return True
     if name.startswith((f"{PREFIX}sums_", f"{PREFIX}measured_")):
         return name.endswith(LOST) or array.dtype == np.float64
     return name.startswith(f"{PREFIX}target_")
@@ -151,6 +153,8 @@ class Checkpoint:
 
     def _compare(self, stored: xr.Dataset, attrs: dict[str, Any]) -> None:
         simulation = self._simulation
+        if "cluster_every" in stored.attrs:  # releases up to 0.2.0 had one kind of move
+            stored.attrs.setdefault("cluster", "houdayer")
         require_settings(stored, dict.fromkeys(_OPTIONAL_SETTINGS) | identity(simulation) | attrs)
         first_ladder = stored[f"{_STEERING}first_ladder" if self._steers else "temperature"]
         if not np.array_equal(first_ladder, simulation.ladder):

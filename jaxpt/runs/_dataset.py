@@ -14,6 +14,7 @@ from jaxpt._keys import key_words
 from jaxpt._types import Variables
 from jaxpt._version import __version__
 from jaxpt._warnings import UnreliableWarning
+from jaxpt.runs._cluster_sizes import size_variables
 from jaxpt.runs._means import mean_variables, time_coordinates
 from jaxpt.runs._simulation import Simulation
 from jaxpt.runs._totals import heat_capacity, ratio
@@ -115,6 +116,7 @@ def run_variables(simulation: Simulation, traces: dict[str, np.ndarray]) -> Vari
         "energy_tolerance": ((), simulation.tolerance),
         **measurements(simulation),
         **mean_variables(simulation),
+        **size_variables(simulation),
         **target.variables(state, simulation.options),
     }
     if simulation.goal is not None:

@@ -14,6 +14,7 @@ from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
 from jaxpt.runs._checkpoint import Checkpoint
 from jaxpt.runs._checkpoint_file import CheckpointFile
+from jaxpt.runs._cluster_sizes import warn_if_percolating
 from jaxpt.runs._dataset import (
     labelled,
     run_variables,
@@ -45,6 +46,7 @@ def sample(
     swap: str = "even_odd",
     swap_every: int = 1,
     update: str = "metropolis",
+    cluster: str | None = None,
     cluster_every: int | None = None,
     initial_state: ArrayLike | States | None = None,
     target: ArrayLike | None = None,
@@ -77,7 +79,9 @@ def sample(
         swap: The order of exchanges: "even_odd", "random" or "sequential".
         swap_every: Sweeps between rounds of exchanges.
         update: "metropolis" or "heatbath".
-        cluster_every: Sweeps between Houdayer moves of runs 2k and 2k + 1, or None for none.
+        cluster: A move to add: "swendsen_wang" for magnets without frustration, or, between runs
+            2k and 2k + 1, "houdayer" for glasses in two dimensions or "jorg" for diluted ones.
+        cluster_every: Sweeps between those moves; 1 by default. Alone, it adds Houdayer's.
         initial_state: ±1 spins (site,), with any first few of the axes instance (for a
             batch), run and rung in front. The default is random. A model's
             state may have the axes run, or run and rung, in front of each array.
@@ -114,6 +118,7 @@ def sample(
         swap=swap,
         swap_every=swap_every,
         update=update,
+        cluster=cluster,
         cluster_every=cluster_every,
         record=record,  # type: ignore[arg-type]
         thin=thin,
@@ -157,6 +162,8 @@ def sample(
         loop.run(simulation, until, after_chunk)
         warn_if_unresolved(simulation)
         warn_if_empty(simulation)
+        if cluster:
+            warn_if_percolating(simulation)
         if store:
             # A scheduler's SIGTERM leaves little time, so the small checkpoint goes first.
             if traces.spooled and loop.interrupted:

@@ -80,7 +80,7 @@ class Simulation:
         self.position = self.segment_start = 0
         self.seconds, self._earlier_compiling, self._swap_every = 0.0, 0.0, options.swap_every
         chains, (measures, sums, _) = self._engine.chains, self._measuring
-        empty = Statistics.empty(chains, self.shape[2])
+        empty = Statistics.empty(chains, self.shape[2], bool(options.cluster))
         names = sorted(name for measure in measures for name in measure.names)
         totals = sums and {name: np.zeros(sums[name].shape) for name in names}
         self.ledger = Ledger(empty, self._start(given), np.ones(chains, bool), totals)
@@ -91,7 +91,7 @@ class Simulation:
     def set_ladder(self, ladder: Ladder) -> None:
         """Go on at these temperatures, forgetting all measurements but the best states."""
         self._end_segment()
-        empty = Statistics.empty(self._engine.chains, self.shape[2])
+        empty = Statistics.empty(self._engine.chains, self.shape[2], bool(self.options.cluster))
         self.ladder, self.ledger = ladder, self.ledger._replace(statistics=empty)
         self._send_ladder()
 
@@ -392,7 +392,7 @@ class Simulation:
         states, levels = self._by_chain(first)
         best = jax.tree.map(lambda leaf: leaf[np.arange(len(leaf)), levels.argmin(1)], states)
         (chains, rungs), dtype = levels.shape, self.target.level_type
-        sums = no_sums(chains, rungs, dtype)
+        sums = no_sums(chains, rungs, dtype, bool(self.options.cluster))
         walkers = Walkers._make((states, sums.energy, first_tags(chains, rungs)))
         self._engine.set_state(
             TileState(walkers, sums, first_best(best, levels.min(1), dtype), self._measuring.empty)

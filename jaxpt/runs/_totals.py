@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxpt._types import ChainStates
+from jaxpt.moves import Sizes
 from jaxpt.tempering._tally import Best, Sums
 
 
@@ -21,27 +22,29 @@ class Statistics(NamedTuple):
     up: np.ndarray
     down: np.ndarray
     arrived: np.ndarray
+    clusters: Sizes | None = None
 
     @classmethod
-    def empty(cls, chains: int, rungs: int) -> "Statistics":
+    def empty(cls, chains: int, rungs: int, moves: bool = False) -> "Statistics":
         sums, counts = np.zeros((chains, rungs)), np.zeros((chains, rungs), np.int64)
-        return cls(counts[:, :1], *[sums] * 3, *[counts] * 5)
+        clusters = Sizes._make([sums] * 3) if moves else None
+        return cls._make([counts[:, :1], *[sums] * 3, *[counts] * 5, clusters])
 
     @np.errstate(invalid="ignore")  # at T = ∞ a model's energy may be infinite
     def add(self, sums: Sums, sweeps: int) -> "Statistics":
         """Merge a segment, by Chan's formula for the variance."""
-        origin, energy, energy_squared, flips, *counted = (np.asarray(x, float) for x in sums)
+        origin, energy, energy_squared, flips, *counted = (np.asarray(x, float) for x in sums[:-1])
         count = self.sweeps + sweeps
         shift = origin + energy / sweeps - self.mean
         squares = np.maximum(energy_squared - energy**2 / sweeps, 0)
-        counts = zip(self[4:], counted, strict=True)
+        counts = zip(self[4:-1], counted, strict=True)
         return Statistics(
             count,
             np.where(self.mean == np.inf, np.inf, self.mean + shift * (sweeps / count)),
             self.squares + squares + shift**2 * (self.sweeps / count * sweeps),
             self.flips + flips,
             *(old + new.astype(np.int64) for old, new in counts),
-        )
+        )._replace(clusters=jax.tree.map(np.add, self.clusters, sums.clusters))
 
 
 class Found(NamedTuple):

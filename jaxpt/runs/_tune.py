@@ -16,6 +16,7 @@ from jaxpt.problems._problem import Problem
 from jaxpt.runs._adapt import Tuner, make_tuning, own_settings
 from jaxpt.runs._checkpoint import Checkpoint
 from jaxpt.runs._checkpoint_file import CheckpointFile
+from jaxpt.runs._cluster_sizes import warn_if_percolating
 from jaxpt.runs._dataset import labelled
 from jaxpt.runs._loop import Loop
 from jaxpt.runs._melting import given_or_measured
@@ -38,6 +39,7 @@ def tune(
     swap: str = "even_odd",
     swap_every: int = 1,
     update: str = "metropolis",
+    cluster: str | None = None,
     cluster_every: int | None = None,
     time_limit: float | None = None,
     checkpoint: PathLike | None = None,
@@ -63,7 +65,7 @@ def tune(
         restart: Begin each iteration from random spins, not from the last iteration's.
         checkpoint: A NetCDF file to save to as it goes, and to resume from if it exists. The
             result is that of one unbroken call, so `time_limit` then only pauses "auto".
-        swap, swap_every, update, cluster_every: As in `jaxpt.sample`.
+        swap, swap_every, update, cluster, cluster_every: As in `jaxpt.sample`.
         time_limit, checkpoint_every, progress: Likewise.
         settings: `epsilon` and `density` ("derived" or "printed") for the feedback method;
             `optimizer` (any from optax) and `objective` (a function of a
@@ -89,7 +91,12 @@ def tune(
     tuning = make_tuning(method, iterations, sweeps, restart, **settings)
     runs = max(whole_number("runs", runs), tuning.least_runs)
     options = Options(
-        runs, swap=swap, swap_every=swap_every, update=update, cluster_every=cluster_every
+        runs,
+        swap=swap,
+        swap_every=swap_every,
+        update=update,
+        cluster=cluster,
+        cluster_every=cluster_every,
     )
     target = target_of(problem)
     instances, ladder = target.instances, given_or_measured(key, target, temperatures)
@@ -118,6 +125,8 @@ def tune(
             store.resume(dict.fromkeys(own_settings(method)) | attrs)
             tuner.run(shares_time=False, after_chunk=lambda _: store.write_if_due(attrs))
             store.write(attrs)
+        if cluster:
+            warn_if_percolating(simulation)
         tuned = labelled(simulation, tuner.finish(), attrs | loop.attrs())
     if pool and instances is not None:
         tuned = tuned.isel(instance=0, drop=True)

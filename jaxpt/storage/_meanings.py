@@ -23,6 +23,8 @@ LONG_NAMES = {
     "heat_capacity": "heat capacity",
     "flip_acceptance": "flip acceptance",
     "swap_acceptance": "swap acceptance",
+    "cluster_size": "mean number of sites in the cluster of a random site",
+    "cluster_share": "mean share of the eligible sites in the cluster of a random site",
     "flow": "fraction of replicas that came from the cold end",
     "round_trips": "round trips from the cold end to the hot end and back",
     "energy": "energy",
@@ -113,7 +115,7 @@ _OF_A_RUN = {
     *("temperature", "mean_energy", "heat_capacity", "flip_acceptance", "swap_acceptance", "flow"),
     *("round_trips", "energy_tolerance", "measured_sweeps", "squared_couplings", "weight"),
     *("energy", "state", "replica", "magnetisation", "overlap"),
-    *("uniform_energy", "uniform_energy_spread"),
+    *("uniform_energy", "uniform_energy_spread", "cluster_size", "cluster_share"),
 }
 _DERIVED = {
     "_error": "standard error of the {}",

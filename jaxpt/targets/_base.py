@@ -67,6 +67,7 @@ class Target(abc.ABC):
         unsuited: dict[str, Set[object]] = {
             "update": {options.update} - {"metropolis"},
             "kernel": {options.kernel} - {"auto"},
+            "cluster": {options.cluster} - {None, "houdayer"},
             "cluster_every": {options.cluster_every} - {None},
             "record": {*options.record} & {"magnetisation", "overlap"},
             "measure": {*options.measure} & {*STANDARD_MEASURES},

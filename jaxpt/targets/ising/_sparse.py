@@ -5,14 +5,12 @@ already updated and then the rest. The first part gives each bond's final energy
 """
 
 import abc
-import dataclasses
 import functools
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxpt._checks import namespace
 from jaxpt._types import Array, States, Storage, Tree
@@ -77,7 +75,7 @@ def _lay_out(graph: Graph, with_fields: bool, size: int) -> tuple[Tables, np.nda
 class Coloured(SpinKernel):
     """What the sparse kernels of all devices share. `tables` also holds each slot's `site`."""
 
-    name = "sparse"
+    name, takes_cluster_moves = "sparse", True
     bytes_per_spin, fewest_fast_lanes = 1, 128
 
     @staticmethod
@@ -143,30 +141,8 @@ class Sparse(Coloured):
         storage, bonds, flips = loop(1, tables.blocks, update, start)
         return Swept(storage, -self.from_lanes(bonds), self.from_lanes(flips))
 
-    def spread(self, member: jax.Array, eligible: jax.Array) -> jax.Array:
-        """Spread membership along bonds among the eligible sites, until nothing changes."""
-        shape = self.block_rows, self.lanes
-        width = shape[0] * shape[1]
-        bonds = dataclasses.replace(self, weights=(self.weights != 0).astype(jnp.int8))
-
-        def update(block: jax.Array, carry: Tree) -> Tree:
-            member, grew = carry
-            touched = bonds._add_fields(jnp.zeros(shape, jnp.float32), member, 2 * block, 2).ravel()
-            old = stage(lambda: part(member, block, width))
-            new = stage(lambda: old | (part(eligible, block, width) * (touched > 0)))
-            return set_part(member, block, new), stage(lambda: grew | (new ^ old))
-
-        def one_pass(carry: Tree) -> Tree:
-            start = carry[0], jnp.zeros(width, jnp.int8)
-            member, grew = loop(1, self.tables.blocks, update, start)
-            return member, grew.any()
-
-        return lax.while_loop(lambda carry: carry[1], one_pass, (member, jnp.array(True)))[0]
-
-    def _add_fields(
-        self, field: jax.Array, storage: jax.Array, half: jax.Array, halves: int = 1
-    ) -> jax.Array:
-        """Add the field on one block from its earlier neighbours, its later ones, or both."""
+    def _add_fields(self, field: jax.Array, storage: jax.Array, half: jax.Array) -> jax.Array:
+        """Add the field on one block from its earlier neighbours, or from its later ones."""
         neighbour = self.tables.neighbour
 
         @staged
@@ -178,5 +154,5 @@ class Sparse(Coloured):
             ]
             return field + total(terms)
 
-        first, last = row(self.tables.steps, half), row(self.tables.steps, half + halves)
+        first, last = row(self.tables.steps, half), row(self.tables.steps, half + 1)
         return loop(first, last, add, field)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpt._types import Array, Tree
+from jaxpt._types import Array
 from jaxpt.kernels._base import Draw, Job, Spec, Swept, kernel_class
 from jaxpt.kernels._bits import site_codes
 from jaxpt.kernels._colouring import colour
@@ -123,20 +123,6 @@ class WideSparse(Wide, Coloured):
         spins = self.visit(storage.reshape(-1, self.lanes), decide)
         first, second = (rows(spins, end) for end in self.tables.ends)
         return self.swept(storage, spins, self.weights.bonds[:, None] * (first * second))
-
-    def spread(self, member: jax.Array, eligible: jax.Array) -> jax.Array:
-        """As on a CPU. After each pass, it has to ask the host whether to go on."""
-        eligible = eligible.reshape(-1, self.lanes)
-
-        def join(own: Cut, old: jax.Array, around: jax.Array, weight: jax.Array) -> jax.Array:
-            return old | (own(eligible) * (add_up((weight != 0) * around) > 0))
-
-        def one_pass(carry: Tree) -> Tree:
-            member = self.visit(carry[0], join)
-            return member, (member != carry[0]).any()
-
-        start = member.reshape(eligible.shape), jnp.array(True)
-        return lax.while_loop(lambda carry: carry[1], one_pass, start)[0].ravel()
 
     def visit(self, values: jax.Array, rule: Callable[..., jax.Array]) -> jax.Array:
         """Replace `values` (slot, lane), block by block, with `rule(own, old, around, weight)`.

@@ -67,9 +67,16 @@ def test_threefry_bits_agree(kernel):
     check_side_by_side(SUITS[kernel], kernel=kernel, rng="threefry")
 
 
-@pytest.mark.parametrize("names", [SUITS["sparse"], SUITS["packed"]], ids=["fields", "no fields"])
-def test_cluster_moves_keep_the_distribution(names):
-    check_side_by_side(names, cluster_every=1)
+@pytest.mark.parametrize(
+    ("cluster", "kernel"),
+    [
+        ("houdayer", "sparse"),
+        ("houdayer", "packed"),  # whose systems have no fields
+        *(pytest.param(x, "sparse", marks=pytest.mark.slow) for x in ("swendsen_wang", "jorg")),
+    ],
+)
+def test_cluster_moves_keep_the_distribution(cluster, kernel):
+    check_side_by_side(SUITS[kernel], 4000, cluster=cluster)
 
 
 @pytest.mark.parametrize("kernel", ["dense", "sparse"])
