@@ -75,8 +75,8 @@ def test_swendsen_wang_alone_reaches_the_distribution(h):
 )
 def test_moves_alone_keep_the_distribution_of_a_pair(names, h):
     rng, by_rung = np.random.default_rng(0), boltzmann(J, h, LADDER)[0]
-    before = all_states(5)[np.transpose([rng.choice(32, 16_000, p=p) for p in by_rung])]
-    after = after_moves(names, h, before, 12)
+    before = all_states(5)[np.transpose([rng.choice(32, 22_000, p=p) for p in by_rung])]
+    after = after_moves(names, h, before, 8)
     assert (before != after).any(-1).mean(0).min() > 0.3
     for rung, p in enumerate(by_rung):
         assert_histogram(after[:, rung].reshape(-1, 1, 10), np.outer(p, p).ravel())

@@ -76,7 +76,7 @@ def test_threefry_bits_agree(kernel):
     ],
 )
 def test_cluster_moves_keep_the_distribution(cluster, kernel):
-    check_side_by_side(SUITS[kernel], 4000, cluster=cluster)
+    check_side_by_side(SUITS[kernel], cluster=cluster)
 
 
 @pytest.mark.parametrize("kernel", ["dense", "sparse"])
