@@ -140,8 +140,6 @@ CASES = {
     "knapsack": knapsack,
     "sudoku": sudoku,
 }
-# Its runs take their whole time, so it gets few seeds.
-FEW_SEEDS = {"jobs_with_slack_bits": 2}
 
 
 def penalised(case):
@@ -227,7 +225,7 @@ def measure(names, seeds, seconds, peers):
     for name in names:
         case = CASES[name]()
         for form in case.forms:
-            for seed in range(min(seeds, FEW_SEEDS.get(name, seeds))):
+            for seed in range(seeds):
                 yield name, f"jaxpt, {form}", seed, *run_jaxpt(case, form, seed, seconds)
         if peers and case.constraints and not sparse.triu(case.Q + case.Q.T, 1).nnz:
             yield name, "milp", 0, *run_milp(case)

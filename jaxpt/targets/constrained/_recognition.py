@@ -36,10 +36,10 @@ def _recognise(problem: Problem) -> Constraints | None:
     # A penalty rewards each variable for being set alone. Half are rewarded by chance.
     if problem.kind == "maxcut" or (linear < 0).mean() < 0.6 or not (quadratic > 0).any():
         return None
-    minima = functools.cache(lambda: _local_minima(_symmetric(problem, quadratic), linear))
+    minima = functools.cache(lambda: _local_minima(symmetric(problem, quadratic), linear))
     best, most = None, 0
     for is_strong in _strong_couplings(quadratic):
-        groups = _cliques(_symmetric(problem, quadratic * is_strong))
+        groups = _cliques(symmetric(problem, quadratic * is_strong))
         found = _steady_groups(groups, minima()) if groups else None
         if found is not None and (kept := _kept(found, problem.sites)) is not None:
             # An accidental clique is smaller than the group that it cuts across.
@@ -50,7 +50,7 @@ def _recognise(problem: Problem) -> Constraints | None:
     return best
 
 
-def _symmetric(problem: Problem, values: np.ndarray) -> csr_array:
+def symmetric(problem: Problem, values: np.ndarray) -> csr_array:
     upper = csr_array((values[values != 0], problem.edges[values != 0].T), (problem.sites,) * 2)
     return upper + upper.T
 

@@ -9,10 +9,10 @@ from jaxpt._types import PerInstance, PerRun, Variables
 from jaxpt.kernels._rules import Rule
 from jaxpt.moves import Move, cluster_move
 from jaxpt.problems._enumeration import MOST_SITES
-from jaxpt.problems._problem import Problem, as_batch, with_constraints
+from jaxpt.problems._problem import Problem, as_batch
 from jaxpt.targets._quadratic import Quadratic
-from jaxpt.targets._searchable import Landscape, Presolved
-from jaxpt.targets.constrained._recognition import recognise
+from jaxpt.targets._searchable import Landscape, Presolved, Searchable
+from jaxpt.targets.constrained._guess import guess
 from jaxpt.targets.ising import _presolve, _rules
 from jaxpt.targets.ising._couplings import Couplings, scaled
 from jaxpt.targets.ising._descent import SpinLandscape
@@ -84,9 +84,8 @@ class Ising(Quadratic):
             presolved.problem = as_batch(presolved.problem)
         return presolved
 
-    def guessed(self) -> Problem | None:
-        constraints = recognise(self.batch) if self.sites > MOST_SITES else None
-        return None if constraints is None else with_constraints(self.problem, constraints)
+    def guessed(self) -> Searchable | None:
+        return guess(self.problem, self.batch) if self.sites > MOST_SITES else None
 
     def suits_clusters(self) -> bool:
         degrees = self.terms.graph.degrees
