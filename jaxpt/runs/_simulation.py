@@ -183,15 +183,16 @@ class Simulation:
         return np.asarray(self._engine.get_tallies()[1].energy, float)
 
     def states(self) -> States:
-        return self.by_run(self._engine.get_state().walkers.storage)
+        return self.by_run(self.target.completed(self._engine.get_state().walkers.storage))
 
     def states_on(self, rung: int) -> States:
         """Return leaves (instance, run, ...)."""
-        return self.by_run(self._engine.states_on(rung))
+        return self.by_run(self.target.completed(self._engine.states_on(rung)))
 
     def best(self) -> Found:
         """Return each run's best state and the sweep that found it, by (instance, run)."""
-        return self.by_run(self.snapshot().found)
+        sweep, states = self.snapshot().found
+        return self.by_run(Found(sweep, self.target.completed(states)))
 
     def save(self) -> tuple[TileState, Ledger]:
         """Return all that `restore` needs, beside the counters."""

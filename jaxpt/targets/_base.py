@@ -98,6 +98,10 @@ class Target(abc.ABC):
         unit, offset = self.unit[:, None, None], self.offset[:, None, None]
         return states, (self.energies(states) - offset) / unit
 
+    def completed(self, states: States) -> States:
+        """Fill in whatever its kernels leave out of states, which may have any leading axes."""
+        return states
+
     # Energies in the user's terms.
 
     def energies(self, states: States) -> np.ndarray:
