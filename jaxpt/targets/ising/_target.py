@@ -20,7 +20,7 @@ from jaxpt.targets.ising._descent import SpinLandscape
 # Presolving mixes the sizes of the couplings, which can rule out a faster kernel.
 _WORTH_REMOVING = 0.05
 # Cluster moves pay where the clusters do not percolate: up to about four neighbours a site.
-# On large graphs, a search does better to spend the time on sweeps.
+# Searches of larger graphs have not been shown to gain.
 _CLUSTERS_UP_TO, _CLUSTER_SITES = 4.5, range(32, 2001)
 _MANY_PAIRS, _USUAL_FLIP_RATE = 2**19, 0.05
 
