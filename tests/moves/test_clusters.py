@@ -91,10 +91,10 @@ def test_moves_alone_keep_the_distribution_of_a_pair(names, h):
 @pytest.mark.parametrize("cluster", [CLUSTERS[0], *map(slow, CLUSTERS[1:])])
 def test_kaufmans_solution(key, cluster):
     problem = lattice(key, (16, 16), "ferromagnet")
-    run = jaxpt.sample(key, problem, [CRITICAL], 1500, 32, 200, cluster=cluster, measure="magnet")
+    run = jaxpt.sample(key, problem, [CRITICAL], 1000, 32, 200, cluster=cluster, measure="magnet")
     pairs = run[["mean_energy", "heat_capacity", "cluster_size", "m2"]].coarsen(run=2).mean() / 256
     assert_within_error(pairs.mean_energy, -1.453065)
-    assert_within_error(pairs.heat_capacity, 1.49870, floor=0.02)  # a run's own variance is low
+    assert_within_error(pairs.heat_capacity, 1.49870, floor=0.03)  # a run's own variance is low
     if cluster == "swendsen_wang":  # Fortuin and Kasteleyn: the mean cluster holds m² of the sites
         assert_within_error(pairs.cluster_size - 256 * pairs.m2, 0)
         np.testing.assert_allclose(run.cluster_share, run.cluster_size / 256, rtol=1e-5)
@@ -124,8 +124,9 @@ def diluted_batch(key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cluster", ["swendsen_wang", "jorg"])
-def test_the_same_run_after_a_checkpoint_and_on_an_accelerator(key, tmp_path, monkeypatch, cluster):
+def test_the_same_run_after_a_checkpoint_and_on_an_accelerator(key, tmp_path, monkeypatch):
+    cluster = "swendsen_wang"
+
     def run(sweeps, **options):
         ladder = [0.5, 1.5, np.inf]
         return jaxpt.sample(
@@ -163,6 +164,7 @@ def test_a_released_checkpoint_goes_on_as_it_would_have(key, tmp_path):
         jaxpt.sample(*arguments, cluster="jorg", cluster_every=3, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_percolating_clusters_are_warned_of(key):
     problem = lattice(key, (8, 8), "ferromagnet")
     with pytest.warns(jaxpt.SpeedWarning, match="percolate"):

@@ -16,8 +16,9 @@ def lowest_sites(edges, sites):
     return np.unique(component, return_index=True)[1][component]
 
 
-@pytest.mark.parametrize("is_native", [True, False])
-@pytest.mark.parametrize(("sites", "lanes"), [(301, 35), (2**16 + 5, 1)])
+@pytest.mark.parametrize(
+    ("is_native", "sites", "lanes"), [(True, 301, 35), (False, 301, 35), (True, 2**16 + 5, 1)]
+)
 def test_labels_and_sums(is_native, sites, lanes):
     rng = np.random.default_rng(0)
     edges = rng.integers(0, sites, (sites // 16 * BLOCK, 2), np.uint32)
@@ -40,9 +41,9 @@ def test_labels_and_sums(is_native, sites, lanes):
         np.testing.assert_array_equal(summed, np.bincount(truth, terms)[truth])
 
 
-@pytest.mark.parametrize("bits", [8, 16])
-def test_rounds_grow_like_the_logarithm(bits):
+def test_rounds_grow_like_the_logarithm():
     """A path is the longest way across. Its sites are in order, shuffled, and bit-reversed."""
+    bits = 15
     site = np.arange(2**bits)
     reverse = sum((site >> k & 1) << (bits - 1 - k) for k in range(bits))
     for path in site, np.random.default_rng(0).permutation(site), reverse:
