@@ -67,6 +67,7 @@ class Target(abc.ABC):
         unsuited: dict[str, Set[object]] = {
             "update": {options.update} - {"metropolis"},
             "kernel": {options.kernel} - {"auto"},
+            "cluster": {options.cluster} - {None, "houdayer"},
             "cluster_every": {options.cluster_every} - {None},
             "record": {*options.record} & {"magnetisation", "overlap"},
             "measure": {*options.measure} & {*STANDARD_MEASURES},
@@ -96,6 +97,10 @@ class Target(abc.ABC):
         states = self.random_states(key, shape, position) if given is None else given
         unit, offset = self.unit[:, None, None], self.offset[:, None, None]
         return states, (self.energies(states) - offset) / unit
+
+    def completed(self, states: States) -> States:
+        """Fill in whatever its kernels leave out of states, which may have any leading axes."""
+        return states
 
     # Energies in the user's terms.
 
