@@ -23,6 +23,7 @@ from jaxpt._checks import (
 from jaxpt.problems._constraints import stated_constraints
 from jaxpt.problems._graph import Graph, complete_graph, merge_pairs
 from jaxpt.problems._labelled import fields_by_label, plain_matrix
+from jaxpt.problems._polynomial import Polynomial, stack_polynomials
 from jaxpt.problems._problem import Problem, check_problem, maximized, with_constraints
 
 # An array fuller than this keeps its zeros, so that arrays of one shape share one graph.
@@ -150,8 +151,8 @@ def maxcut(graph: Any) -> Problem:
     return assemble("maxcut", terms)
 
 
-def stack(problems: Iterable[Problem]) -> Problem:
-    """Return a batch of single `problems` of one kind on the same sites. Pairs may differ.
+def stack(problems: Iterable[Any]) -> Any:
+    """Return a batch of single `problems` of one kind on the same sites. Terms may differ.
 
     Example:
         >>> import jaxpt
@@ -162,7 +163,8 @@ def stack(problems: Iterable[Problem]) -> Problem:
     if not members:
         raise ValueError("stack needs at least one problem")
     for i, member in enumerate(members):
-        check_problem(member, keeps_constraints=True)
+        if not isinstance(member, Polynomial):
+            check_problem(member, keeps_constraints=True)
         if member.instances is not None:
             raise ValueError(f"problems[{i}] is already a batch; stack its instances instead")
         is_alike = (member.kind, member._negated) == (members[0].kind, members[0]._negated)
@@ -175,6 +177,8 @@ def stack(problems: Iterable[Problem]) -> Problem:
             raise ValueError(
                 f"problems[{i}] and problems[0] differ in their constraints, which a batch shares"
             )
+    if isinstance(members[0], Polynomial):
+        return stack_polynomials(members)
     graph = members[0]._graph
     if all(member._graph == graph for member in members):
         quadratic = np.stack([member._quadratic for member in members])

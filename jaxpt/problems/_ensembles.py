@@ -1,8 +1,10 @@
 """The random benchmark classes. Instance i of a batch does not depend on the batch's size."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,8 +13,12 @@ from jaxpt._keys import generator
 from jaxpt._types import Key
 from jaxpt.problems._constructors import Terms, assemble, stack, summed_terms
 from jaxpt.problems._graph import Graph, complete_graph
+from jaxpt.problems._higher_order import formula, from_products
+from jaxpt.problems._polynomial import Polynomial
 from jaxpt.problems._problem import Problem
+from jaxpt.problems._products import SPIN
 
+_Made = TypeVar("_Made")
 _DISORDERS: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "bimodal": lambda rng, size: rng.integers(0, 2, size) * 2.0 - 1.0,
     "gaussian": lambda rng, size: rng.standard_normal(size),
@@ -148,14 +154,152 @@ def wishart(key: Key, n: int, alpha: float = 0.75, instances: int | None = None)
     return _batch(key, "wishart", instance, instances)
 
 
+def xorsat(key: Key, n: int, k: int = 3, instances: int | None = None) -> Problem | Polynomial:
+    """Return planted k-regular k-XORSAT: H = −Σ J Π s, with n parities of k spins each.
+
+    Every spin is in k parities. Each J = ±1 agrees with a random `planted_state`, so
+    `ground_energy` is −n. Other states may share it.
+
+    Args:
+        key: A JAX key.
+        n: The number of spins, at least 3k.
+        k: The spins in a parity, from 3.
+        instances: The size of a batch. The default is a single problem.
+
+    Returns:
+        A polynomial in spins.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> print(jaxpt.problems.xorsat(jax.random.key(0), 32).ground_energy)
+        -32.0
+
+    References:
+        Kowalsky, Albash, Hen and Lidar, arXiv:2103.08464.
+    """
+    k = whole_number("k", k, minimum=3)
+    n = whole_number("n", n, minimum=3 * k)
+    _check_size(n * k, instances)
+
+    def instance(rng: np.random.Generator) -> Problem | Polynomial:
+        table = np.stack([rng.permutation(n) for _ in range(k)], 1)
+        while len(faulty := _faulty_rows(table)):
+            for row in faulty:  # an exchange within a column keeps every degree
+                pair = [row, rng.integers(n)]
+                repeats = (table[row] == table[row, :, None]).sum(1)
+                column = np.argmax(repeats + rng.random(k))
+                table[pair, column] = table[pair[::-1], column]
+        planted = _DISORDERS["bimodal"](rng, n)
+        problem = from_products(range(n), table, -planted[table].prod(1), SPIN)
+        return dataclasses.replace(problem, planted_state=planted.astype(np.int8))  # type: ignore[call-arg]
+
+    return _batch(key, "xorsat", instance, instances)
+
+
+def p_spin(
+    key: Key,
+    n: int,
+    p: int = 3,
+    disorder: str = "bimodal",
+    instances: int | None = None,
+    *,
+    terms: int | None = None,
+) -> Problem | Polynomial:
+    """Return a p-spin glass: H = −Σ J Π s over sets of p spins, with no factor that depends on n.
+
+    Args:
+        key: A JAX key.
+        n: The number of spins.
+        p: The spins in a product.
+        disorder: "bimodal" (±1), "gaussian" or "ferromagnet".
+        instances: The size of a batch. The default is a single problem.
+        terms: Dilute it to so many distinct products, drawn at random. The default is all.
+
+    Returns:
+        A polynomial in spins.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> jaxpt.problems.p_spin(jax.random.key(0), 10, 4, "gaussian")
+        Polynomial(polynomial, 10 sites, 210 terms, degree 4)
+    """
+    draw, p = _DISORDERS[one_of("disorder", disorder, _DISORDERS)], whole_number("p", p)
+    n = whole_number("n", n, minimum=p)
+    most = math.comb(n, p)
+    count = most if terms is None else whole_number("terms", terms)
+    if count > most:
+        raise ValueError(f"terms={terms} is more than the {most:,} products of {p} in {n} spins")
+    _check_size(min(count * p, 2**200), instances)
+
+    def instance(rng: np.random.Generator) -> Problem | Polynomial:
+        if most <= 2 * count:
+            table = np.array(list(itertools.combinations(range(n), p)))
+            table = table[np.sort(rng.permutation(most)[:count])]
+        else:
+            table = _subsets(rng, n, p, count)
+            while len(faulty := _faulty_rows(table)):
+                table[faulty] = _subsets(rng, n, p, len(faulty))
+        return from_products(range(n), table, -draw(rng, count), SPIN)
+
+    return _batch(key, "p_spin", instance, instances)
+
+
+def random_sat(
+    key: Key, n: int, ratio: float = 4.26, k: int = 3, instances: int | None = None
+) -> Polynomial:
+    """Return uniform random k-SAT: round(ratio · n) independent clauses of k distinct variables.
+
+    Args:
+        key: A JAX key.
+        n: The number of variables.
+        ratio: Clauses for each variable. Near 4.26, about half of all 3-SAT formulas can be met.
+        k: The literals in a clause.
+        instances: The size of a batch. The default is a single problem.
+
+    Returns:
+        A formula with unit weights, as from `jaxpt.maxsat`.
+
+    Example:
+        >>> import jax, jaxpt
+        >>> jaxpt.problems.random_sat(jax.random.key(0), 100)
+        Polynomial(maxsat, 100 sites, 426 terms, degree 3)
+    """
+    k = whole_number("k", k)
+    n = whole_number("n", n, minimum=k)
+    count = round(positive_number("ratio", ratio) * n)
+    _check_size(count * k, instances)
+
+    def instance(rng: np.random.Generator) -> Polynomial:
+        literals = (_subsets(rng, n, k, count) + 1) * rng.choice([-1, 1], (count, k))
+        return formula(n, literals.ravel(), np.full(count, k), np.ones(count))
+
+    return _batch(key, "random_sat", instance, instances)
+
+
+def _subsets(rng: np.random.Generator, n: int, size: int, count: int) -> np.ndarray:
+    """Draw uniform sets of sites (count, size), by Floyd's method."""
+    table = np.empty((count, size), np.int64)
+    for i, last in enumerate(range(n - size, n)):
+        drawn = rng.integers(0, last + 1, count)
+        table[:, i] = np.where((table[:, :i] == drawn[:, None]).any(1), last, drawn)
+    return table
+
+
+def _faulty_rows(table: np.ndarray) -> np.ndarray:
+    """Return those that hold a site twice, or the same sites as an earlier row."""
+    ordered, is_repeat = np.sort(table), np.ones(len(table), bool)
+    is_repeat[np.unique(ordered, axis=0, return_index=True)[1]] = False
+    return np.flatnonzero(is_repeat | (np.diff(ordered) == 0).any(1))
+
+
 def _check_size(pairs: int, instances: int | None) -> None:
     count = 1 if instances is None else whole_number("instances", instances)
     require_memory(pairs * (48 + 16 * count), f"{count:,} instance(s) of {pairs:,} pairs")
 
 
 def _batch(
-    key: Key, name: str, instance: Callable[[np.random.Generator], Problem], instances: int | None
-) -> Problem:
+    key: Key, name: str, instance: Callable[[np.random.Generator], _Made], instances: int | None
+) -> _Made:
     if instances is None:
         return instance(generator(key, name, 0))
     return stack(instance(generator(key, name, i)) for i in range(int(instances)))

@@ -1,14 +1,17 @@
 """The lowest states of a small problem, by trying them all."""
 
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
 
 from jaxpt.problems._constraints import Constraints
 from jaxpt.problems._problem import Problem, constraints_of, own_terms
+from jaxpt.problems._products import Products
 from jaxpt.problems._sums import slices
 
 MOST_SITES = 20
+_TERMS_AT_ONCE = 2**11
 
 
 def lowest_states(problem: Problem, count: int = 1) -> np.ndarray:
@@ -35,7 +38,7 @@ def lowest_of_terms(
     if not np.isfinite(abs(terms).sum()):
         raise ValueError("the coefficients are so large that the energy overflows float64")
     half = sites // 2
-    left, right = _all_states(half), _all_states(sites - half)
+    left, right = _halves(sites)
     near = np.arange(2**sites)
     if constraints is not None:
         violation = constraints.violation_of_pairs(left, right).ravel()
@@ -54,21 +57,62 @@ def lowest_of_terms(
         table += (other @ matrix[half:, half:] * other).sum(1)
         return table.ravel()
 
-    # Each slice of the terms rules out the states that the finer ones could not bring back.
+    return _joined(left, right, _lowest(near, list(slices(terms)), energies, count))
+
+
+def lowest_of_products(products: Products, count: int) -> np.ndarray:
+    """Do so for a polynomial. The nearest state breaks the fewest hard terms."""
+    broken = broken_by_state(products)
+    near, count = np.flatnonzero(broken == broken.min()), 1 if broken.min() else count
+    lowest = _lowest(near, products.parts, lambda part: _by_state(products, part, 0), count)
+    return _joined(*_halves(products.sites), lowest)
+
+
+def broken_by_state(products: Products) -> np.ndarray:
+    """Count the broken hard terms. Each bit of a state's number is one of its sites."""
+    return _by_state(products, np.ones(products.hard), products.soft)
+
+
+def _by_state(products: Products, weights: np.ndarray, first: int) -> np.ndarray:
+    """A product is that of its factors in the one half, times that in the other."""
+    left, right = _halves(products.sites)
+    one = np.pad(left, ((0, 0), (0, right.shape[1]))).astype(np.int8)
+    other = np.pad(right, ((0, 0), (left.shape[1], 0))).astype(np.int8)
+    table = np.zeros((len(left), len(right)))
+    for start in range(0, len(weights), _TERMS_AT_ONCE):
+        own = weights[start : start + _TERMS_AT_ONCE]
+        some = products.only(first + start, first + start + len(own))
+        table += (some.values(one) * own) @ some.values(other).T.astype(float)
+    return table.ravel()
+
+
+def _lowest(
+    near: np.ndarray,
+    parts: list[np.ndarray],
+    energies: Callable[[np.ndarray], np.ndarray],
+    count: int,
+) -> np.ndarray:
+    """Each part of the terms rules out the states that the finer ones could not bring back."""
     last, gap = min(count, len(near)) - 1, np.zeros(len(near))
     levels: list[np.ndarray] = []
-    for part in slices(terms):
-        terms = terms - part
+    for done, part in enumerate(parts, 1):
         levels.append(energies(part)[near])
         gap += levels[-1]
         gap -= np.partition(gap, last)[last]
-        kept = np.flatnonzero(gap <= 3 * abs(terms).sum())
+        kept = np.flatnonzero(gap <= 3 * np.abs(parts[done:]).sum())
         near, gap, levels = near[kept], gap[kept], [level[kept] for level in levels]
     chosen = np.argsort(gap, kind="stable")[:count].tolist()
     if len(levels) > 1:
         chosen.sort(key=lambda k: sum(Fraction(level[k]) for level in levels))
-    near = near[chosen]
-    return np.hstack([left[near // len(right)], right[near % len(right)]]).astype(np.int8)
+    return near[chosen]
+
+
+def _halves(sites: int) -> tuple[np.ndarray, np.ndarray]:
+    return _all_states(sites // 2), _all_states(sites - sites // 2)
+
+
+def _joined(left: np.ndarray, right: np.ndarray, index: np.ndarray) -> np.ndarray:
+    return np.hstack([left[index // len(right)], right[index % len(right)]]).astype(np.int8)
 
 
 def _all_states(sites: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxpt._checks import is_traced, namespace, require_memory, spin_array
 from jaxpt.problems._constraints import Constraints
 from jaxpt.problems._graph import Graph
 from jaxpt.problems._model import Model
+from jaxpt.problems._polynomial import Polynomial, polynomial_fingerprint
 from jaxpt.problems._sums import slices
 
 # Evaluating many states goes in slabs, so that temporaries stay near this many numbers.
@@ -274,7 +275,7 @@ def maximized(problem: Problem) -> Problem:
     return with_constraints(turned, problem._constraints)
 
 
-def batch_size(problem: Problem) -> int:
+def batch_size(problem: Problem | Polynomial) -> int:
     return problem.instances or 1
 
 
@@ -293,7 +294,9 @@ def to_objective(problem: Problem, energy: np.ndarray) -> np.ndarray:
     return 0.0 - energy if problem._negated else energy
 
 
-def fingerprint(problem: Problem) -> str:
+def fingerprint(problem: Problem | Polynomial) -> str:
+    if isinstance(problem, Polynomial):
+        return polynomial_fingerprint(problem)
     title = f"{problem.kind} {problem.instances}" + " maximised" * problem._negated
     digest = hashlib.sha256(title.encode() + problem._graph.digest)
     for leaf in own_terms(problem):
@@ -322,10 +325,15 @@ def check_problem(problem: Any, keeps_constraints: bool = False) -> None:
     """A caller has to say that it keeps constraints, so that none drops them by oversight."""
     if isinstance(problem, Model):
         raise TypeError("this needs a Problem; a Model suits sample, tune and jaxpt.tempering")
+    if isinstance(problem, Polynomial):
+        raise TypeError(
+            "this needs a quadratic Problem; higher terms and clauses suit solve, sample, tune "
+            "and study"
+        )
     if not isinstance(problem, Problem):
         raise TypeError(
             f"expected a Problem, not {type(problem).__name__}; make one with jaxpt.ising, "
-            "jaxpt.qubo, jaxpt.maxcut or jaxpt.read"
+            "jaxpt.qubo, jaxpt.maxcut, jaxpt.polynomial, jaxpt.maxsat or jaxpt.read"
         )
     if problem.instances == 0:
         raise ValueError("the batch holds no instances")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxpt._types import PerInstance
+from jaxpt.problems._polynomial import Polynomial, members_of
 from jaxpt.problems._problem import Problem
 
 # Gaussian couplings are taken for others this rarely.
@@ -10,7 +11,9 @@ _MISTAKES = 1e-4
 _MOST_TESTED = 2**16
 
 
-def coefficients(problem: Problem) -> np.ndarray:
+def coefficients(problem: Problem | Polynomial) -> np.ndarray:
+    if isinstance(problem, Polynomial):
+        return members_of(problem)[0].weights.astype(float)
     return np.concatenate([problem.couplings, problem.fields])
 
 
