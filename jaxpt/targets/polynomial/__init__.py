@@ -1,0 +1,1 @@
+"""Products of any number of spins or bits, and clauses."""
