@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxpt._checks import one_of, whole_number
 from jaxpt._warnings import FileWarning
 from jaxpt.formats import _arrays, _comments, _lists, _unsupported
+from jaxpt.formats._clauses import FORMULAS, formula_format, read_formula
 from jaxpt.formats._detection import (
     EDGES,
     KINDS,
@@ -32,10 +34,11 @@ from jaxpt.formats._source import ZIP, Source
 from jaxpt.formats._text import Text
 from jaxpt.formats._workbooks import workbook_to_csv
 from jaxpt.problems._constructors import stack, true_or_false
+from jaxpt.problems._polynomial import Polynomial
 from jaxpt.problems._problem import Problem, maximized, own_terms, with_negated_objective
 from jaxpt.storage._atomic import PathLike
 
-Found = Entries | Problem | list[Problem]
+Found = Entries | Problem | list[Problem] | Polynomial
 
 
 def _read_matrix(text: Text, kind: str) -> Problem:
@@ -73,7 +76,7 @@ _MODEL_READERS: dict[str, Callable[[Text], Found]] = {
     "qplib": read_qplib,
 }
 WRITTEN_FORMATS = (*_TEXT_READERS, "npz")
-FORMATS = (*WRITTEN_FORMATS, *_GRAPH_READERS, *_MODEL_READERS, "bqpjson", "dimod")
+FORMATS = (*WRITTEN_FORMATS, *_GRAPH_READERS, *_MODEL_READERS, *FORMULAS, "bqpjson", "dimod")
 
 
 def read(
@@ -83,7 +86,7 @@ def read(
     instance: int | None = None,
     maximize: bool = False,
     both_ways: str | None = None,
-) -> Problem:
+) -> Problem | Polynomial:
     """Return the problem in a file. Its sites keep the labels that the file gives them.
 
     Args:
@@ -122,7 +125,10 @@ def read(
             if isinstance(found, Entries):
                 found = to_problem(found, both_ways, source.doubts)
         problem = _select(found, instance)
-        if not all(np.isfinite(part).all() for part in own_terms(problem)):
+        if isinstance(problem, Polynomial):
+            if maximize:
+                raise ValueError("a formula's objective is the weight broken, and is not maximised")
+        elif not all(np.isfinite(part).all() for part in own_terms(problem)):
             raise ValueError("its coefficients come to more than a float64 holds")
     except (ValueError, MemoryError) as error:
         kind = MemoryError if isinstance(error, MemoryError) else ValueError
@@ -132,7 +138,7 @@ def read(
         source.doubts.append(GUESSED)
     for doubt in source.doubts:
         warnings.warn(f"{path}: {doubt}", FileWarning, stacklevel=2)
-    return maximized(problem) if maximize else problem
+    return maximized(problem) if maximize and isinstance(problem, Problem) else problem
 
 
 def _parse(source: Source, format: str | None, maximize: bool) -> Found:
@@ -149,7 +155,10 @@ def _parse(source: Source, format: str | None, maximize: bool) -> Found:
     text = Text(source)
     if text.head[:100] != source.head[:100]:
         _unsupported.refuse_by_content(text.head)
-    evident = evident_format(text) or format
+    evident = formula_format(text, format) or evident_format(text) or format
+    if evident in FORMULAS:
+        _check_agrees(format, evident)
+        return read_formula(text, evident)
     if evident in ("json", "bqpjson", "dimod"):
         actual, entries = read_json(text)
         _check_agrees(format, actual, actual.removesuffix("-hobo"))
@@ -209,8 +218,8 @@ def _only(formats: list[str]) -> str:
     return formats[0]
 
 
-def _select(found: Problem | list[Problem], instance: int | None) -> Problem:
-    if isinstance(found, Problem):
+def _select(found: Any, instance: int | None) -> Problem | Polynomial:
+    if not isinstance(found, list):
         if instance is None:
             return found
         found = list(found) if found.instances else [found]

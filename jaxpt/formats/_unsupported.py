@@ -23,7 +23,6 @@ _TO_LP = "save it as an LP or MPS file"
 _KNOWN = {
     "tsplib": Unsupported("a TSPLIB tour problem", _MODEL, rb"^(NODE_COORD|EDGE_WEIGHT)_SECTION"),
     "qaplib": Unsupported("a QAPLIB assignment problem", _MODEL),
-    "cnf": Unsupported("a DIMACS CNF formula", _MODEL, rb"^p +w?cnf\b", ".cnf .wcnf"),
     "opb": Unsupported("an OPB pseudo-Boolean model", _TO_LP, rb"^(\* #variable=|min:.*;)", ".opb"),
     "minizinc": Unsupported("a MiniZinc model", _TO_LP, rb"^solve +m\w+mize", ".mzn .fzn"),
     "metis": Unsupported("a METIS graph", "save it as a list of edges", b"", ".graph .metis"),

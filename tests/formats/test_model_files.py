@@ -132,7 +132,6 @@ REFUSALS = [
     (json.dumps(BQPJSON | {"variable_ids": [0]}), "not declared"),
     (json.dumps(BQM.to_serializable() | {"quadratic_head": [-1]}), "do not fit together"),
     ("NAME m\nROWS\n N obj\nCOLUMNS\n", "line 4: its last line is not ENDATA"),
-    ("p cnf 2 1\n1 -2 0\n", "a DIMACS CNF formula"),
     ("NAME: t\nNODE_COORD_SECTION\n1 0 0\n2 3 4\n", "a TSPLIB tour problem"),
     ("just words\n", "no line of numbers"),
     (
