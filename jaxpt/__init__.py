@@ -23,6 +23,7 @@ from jaxpt.analysis._tts import tts
 from jaxpt.formats._formats import read
 from jaxpt.formats._writing import write
 from jaxpt.problems._constructors import ising, maxcut, qubo
+from jaxpt.problems._higher_order import maxsat, polynomial
 from jaxpt.problems._model import Model
 from jaxpt.problems._problem import Problem
 from jaxpt.runs import sample, tune
@@ -47,6 +48,8 @@ __all__ = [
     "load",
     "log_partition",
     "maxcut",
+    "maxsat",
+    "polynomial",
     "problems",
     "qubo",
     "read",

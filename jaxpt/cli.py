@@ -131,7 +131,8 @@ def _solve(
             *np.atleast_1d(run["best_objective"], run["feasible"]), strict=True
         ):
             verdict = "best" if is_feasible else "infeasible, with the"
-            click.echo(f"{verdict} {OBJECTIVES[problem.kind]}: {value + 0.0:.15g}")
+            number = f"{value + 0.0:.15g}" if isinstance(value, float) else str(value)
+            click.echo(f"{verdict} {OBJECTIVES[problem.kind]}: {number}")
         click.echo(
             f"{run.attrs['sweeps']:,} sweeps of {run.sizes['run']} runs with {run.sizes['rung']} "
             f"rungs in {run.attrs['seconds']:.2f} s, "

@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxpt._checks import finite_array
 from jaxpt._warnings import UnreliableWarning
+from jaxpt.problems._polynomial import Polynomial
 from jaxpt.problems._problem import Problem
 
 
@@ -52,7 +53,7 @@ def first_hits(run: xr.Dataset, reference: Any, stacklevel: int = 2) -> xr.Datas
 
 
 def _reference(reference: Any, energy: xr.DataArray) -> xr.DataArray:
-    if isinstance(reference, Problem):
+    if isinstance(reference, Problem | Polynomial):
         reference = reference.ground_energy
     if reference is None:
         raise ValueError(

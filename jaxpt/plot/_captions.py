@@ -7,6 +7,7 @@ from jaxpt.plot._data import Datasets, is_search, measured, named
 from jaxpt.plot._errors import is_batch, obstacle
 
 _KINDS = {"ising": "Ising problem", "qubo": "QUBO", "maxcut": "Max-cut problem"}
+_KINDS |= {"polynomial": "Polynomial", "maxsat": "Formula"}
 
 
 def caption(data: Datasets, errors: bool = False, name: str | None = None) -> str:

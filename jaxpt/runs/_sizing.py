@@ -12,7 +12,6 @@ from jaxpt.engine import Devices
 from jaxpt.kernels._backend import CPU, FEWEST_BUSY_LANES, round_up
 from jaxpt.kernels._base import Job, Kernel
 from jaxpt.kernels._rules import Rule, choose
-from jaxpt.problems._problem import Problem
 from jaxpt.targets import Target
 
 KernelType = type[Kernel]
@@ -55,10 +54,12 @@ def runs_to_fill(
     return round_up(shared, 1 + options.pairs_runs)
 
 
-def instances_to_fill(batch: Problem, rungs: int, runs: int) -> int:
+def instances_to_fill(batch: Target, rungs: int, runs: int) -> int:
     """Return how many such instances fill one device with a run each, and fit with `runs` each.
 
     Results may depend on the answer, so the number of devices has no say in it.
     """
     wanted = Devices().backend.busy_lanes(batch.sites) // rungs
-    return min(wanted, _MOST_NUMBERS // (runs * rungs * batch.sites + 2 * len(batch.edges) + 1))
+    return min(
+        wanted, _MOST_NUMBERS // (runs * rungs * batch.sites + 2 * (batch.size - batch.sites) + 1)
+    )

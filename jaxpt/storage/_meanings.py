@@ -3,6 +3,7 @@
 import xarray as xr
 
 OBJECTIVES = {"maxcut": "cut", "qubo": "QUBO value", "ising": "energy"}
+OBJECTIVES |= {"polynomial": "value", "maxsat": "broken weight"}
 LONG_NAMES = {
     "instance": "problem instance",
     "run": "independent run",

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxpt.problems._model import Model
+from jaxpt.problems._polynomial import Polynomial
 from jaxpt.problems._problem import check_problem, constraints_of
 from jaxpt.targets._base import Target
 from jaxpt.targets._searchable import INFEASIBLE, Landscape, Minimum, Presolved, Searchable
@@ -10,6 +11,7 @@ from jaxpt.targets.constrained._target import Constrained
 from jaxpt.targets.ising._target import Ising
 from jaxpt.targets.model._searched import SearchedModel
 from jaxpt.targets.model._target import ModelTarget
+from jaxpt.targets.polynomial._target import HigherOrder
 
 __all__ = [
     "INFEASIBLE",
@@ -36,6 +38,8 @@ def searchable(problem: Any) -> Searchable:
     if isinstance(problem, Model):
         model = SearchedModel(problem)
         return model.for_sampling(model.widest_ends()[0])
+    if isinstance(problem, Polynomial):
+        return HigherOrder(problem)
     check_problem(problem, keeps_constraints=True)
     constraints = constraints_of(problem)
     return Ising(problem) if constraints is None else Constrained(problem, constraints)
