@@ -62,7 +62,7 @@ class Findings:
         """Count an earlier call, which found the present best states at `sweep`."""
         self._earlier = {name: type(x)(counts[name]) for name, x in self._earlier.items()}
         self._earlier_clock, self.improvements = clock, trace
-        self.best_sweep[...], self._noted = sweep, self.levels
+        self.best_sweep[...], self._noted = sweep, self.levels.astype(float)
 
     def follow(self, simulation: Simulation) -> None:
         self.collect(every_run=True)

@@ -36,7 +36,7 @@ class Earlier(NamedTuple):
                 incumbent.offer(state)
         objective = np.atleast_2d(result["trace_objective"]).T
         energy = np.array([reduction.whole.to_energy(row) for row in objective])
-        levels = findings.levels + (energy - energy[-1]) / findings.target.unit
+        levels = findings.levels.astype(float) + (energy - energy[-1]) / findings.target.unit
         sweeps = np.atleast_2d(result["trace_sweep"])[0]
         seconds = np.atleast_2d(result.get("trace_seconds", 0 * sweeps))[0]
         findings.go_on(

@@ -14,7 +14,7 @@ from jaxpt.solving._reduce import Reduction
 from jaxpt.solving._request import Request
 from jaxpt.solving._resuming import Earlier
 from jaxpt.solving._search import Search
-from jaxpt.solving._stopping import stop_test
+from jaxpt.solving._stopping import has_proof, stop_test
 
 
 def run(
@@ -56,6 +56,8 @@ def run(
             break
     if loop.interrupted:
         return findings, "interrupt"
+    if has_proof(findings, request):
+        return findings, "proof"
     if search.is_done:
         return findings, "agreement" if request.goal is None else "target"
     return findings, "sweeps" if is_spent else "time"

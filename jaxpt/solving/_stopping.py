@@ -19,7 +19,15 @@ _FEWEST_SWEEPS = 200
 def stop_test(reduction: Reduction, request: Request) -> Callable[[Findings], bool]:
     if request.goal is not None:
         return Goal(reduction, request.goal)
-    return Agreement() if request.ends_on_agreement else lambda findings: False
+    agree = Agreement() if request.ends_on_agreement else lambda findings: False
+    return lambda findings: has_proof(findings, request) or agree(findings)
+
+
+def has_proof(findings: Findings, request: Request) -> bool:
+    """Whether the best state is evidently optimal, and nothing more was asked for."""
+    wants_more = request.sweeps or request.keep or request.runs or request.goal is not None
+    is_found = findings.levels.max() < INFEASIBLE
+    return not wants_more and is_found and findings.target.is_optimal(findings.states)
 
 
 class Goal:

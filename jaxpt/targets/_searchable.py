@@ -66,6 +66,10 @@ class Searchable(Target):
         """Return up to `count` states (instance, rank, site) that are proved to be the lowest."""
         return None
 
+    def is_optimal(self, states: PerInstance) -> bool:
+        """Whether these states, one for each instance, show by themselves that none is lower."""
+        return False
+
     def presolved(self) -> Presolved | None:
         return None
 
