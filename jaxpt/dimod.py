@@ -15,6 +15,7 @@ from jaxpt._types import Key
 from jaxpt._warnings import ShortSearchWarning, UnreliableWarning
 from jaxpt.formats import _cqm
 from jaxpt.formats._entries import from_entries
+from jaxpt.problems import _higher_order
 from jaxpt.problems._constructors import sorted_labels, with_offset
 from jaxpt.problems._problem import Problem
 from jaxpt.problems._scale import coefficients
@@ -81,7 +82,7 @@ def _encoding(cqm: dimod.ConstrainedQuadraticModel) -> _cqm.Encoding:
     return _cqm.encode(cqm)
 
 
-class ParallelTemperingSampler(dimod.Sampler, dimod.Initialized):
+class ParallelTemperingSampler(dimod.Sampler, dimod.PolySampler, dimod.Initialized):
     """A stand-in for `SimulatedAnnealingSampler`. Each read is the best state of one run."""
 
     @property
@@ -127,29 +128,50 @@ class ParallelTemperingSampler(dimod.Sampler, dimod.Initialized):
             unknown: Ignored with a warning, as dimod prescribes.
         """
         self.remove_unknown_kwargs(**unknown)
-        problem = from_bqm(bqm)
-        seed = _seed(seed)
-        key, spins = seed_key(seed), None
-        runs = None if num_reads is None else whole_number("num_reads", num_reads)
-        if initial_states is not None:
-            spins = self._initial_spins(
-                bqm, problem, initial_states, initial_states_generator, runs, seed
-            )
-        runs = runs or (1 if spins is None else len(spins))
-        sweeps = None if num_sweeps is None else whole_number("num_sweeps", num_sweeps, minimum=0)
-        ends = None if beta_range is None else _temperatures(beta_range, problem)
-        info: dict[str, Any] = {"sweeps": 0, "seconds": 0.0, "interrupted": 0, "seed": seed}
-        if sweeps == 0:
-            drawn = generator(key, "spins").choice([-1, 1], (runs, problem.sites))
-            states = drawn if spins is None else spins
-        else:
-            find = _thermal_states if boltzmann else _best_states
-            states, result = find(key, problem, ends, runs, sweeps, time_limit, spins)
-            ladder = result["temperature"].values
-            info |= {name: result.attrs[name] for name in ("sweeps", "seconds", "interrupted")}
-            info["beta_range"] = [float(1 / ladder[-1]), float(1 / ladder[0])]
-        values = states if bqm.vartype is dimod.SPIN else (states + 1) // 2
-        return dimod.SampleSet.from_samples_bqm((values, list(problem.labels)), bqm, info=info)
+        start = initial_states, initial_states_generator
+        limits = num_reads, num_sweeps, time_limit
+        values, info = self._read(bqm, from_bqm(bqm), beta_range, limits, seed, start, boltzmann)
+        return dimod.SampleSet.from_samples_bqm(values, bqm, info=info)
+
+    def sample_poly(  # type: ignore[override]
+        self,
+        polynomial: dimod.BinaryPolynomial,
+        beta_range: Any = None,
+        num_reads: int | None = None,
+        num_sweeps: int | None = None,
+        *,
+        seed: int | None = None,
+        initial_states: Any = None,
+        initial_states_generator: Any = "random",
+        time_limit: float | None = None,
+        boltzmann: bool = False,
+        **unknown: Any,
+    ) -> dimod.SampleSet:
+        """Return samples of a polynomial of any degree. `sample_hubo` and `sample_hising` call it.
+
+        Args:
+            polynomial: The model.
+            beta_range, num_reads, num_sweeps, seed, time_limit, boltzmann: As in `sample`.
+            initial_states, initial_states_generator, unknown: Likewise.
+
+        Returns:
+            One sample for each read, with the polynomial's energy.
+
+        Example:
+            >>> from jaxpt.dimod import ParallelTemperingSampler
+            >>> print(ParallelTemperingSampler().sample_hubo({"abc": -2, "a": 1}).first.energy)
+            -1.0
+        """
+        self.remove_unknown_kwargs(**unknown)
+        if not isinstance(polynomial, dimod.BinaryPolynomial):
+            raise TypeError(f"expected a dimod.BinaryPolynomial, not {type(polynomial).__name__}")
+        problem, vartype = _higher_order.polynomial(polynomial), polynomial.vartype
+        empty = dimod.BinaryQuadraticModel(dict.fromkeys(problem.labels, 0), {}, 0, vartype)
+        start = initial_states, initial_states_generator
+        limits = num_reads, num_sweeps, time_limit
+        values, info = self._read(empty, problem, beta_range, limits, seed, start, boltzmann)
+        energy = problem.objective(np.where(values[0] > 0, 1, -1)).astype(float)
+        return dimod.SampleSet.from_samples(values, vartype, energy, info=info)
 
     def sample_cqm(
         self,
@@ -189,6 +211,38 @@ class ParallelTemperingSampler(dimod.Sampler, dimod.Initialized):
         names = "sweeps", "seconds", "interrupted", "stop_reason"
         samples.info.update({name: result.attrs[name] for name in names}, seed=seed)
         return samples
+
+    def _read(
+        self,
+        bqm: dimod.BinaryQuadraticModel,
+        problem: Any,
+        beta_range: Any,
+        limits: tuple[Any, Any, Any],
+        seed: int | None,
+        start: tuple[Any, Any],
+        boltzmann: bool,
+    ) -> tuple[Any, dict[str, Any]]:
+        """Return labelled samples of the `problem`, in the variables of `bqm`, and their info."""
+        (num_reads, num_sweeps, time_limit), seed = limits, _seed(seed)
+        key, spins = seed_key(seed), None
+        runs = None if num_reads is None else whole_number("num_reads", num_reads)
+        if start[0] is not None:
+            spins = self._initial_spins(bqm, problem, *start, runs, seed)
+        runs = runs or (1 if spins is None else len(spins))
+        sweeps = None if num_sweeps is None else whole_number("num_sweeps", num_sweeps, minimum=0)
+        ends = None if beta_range is None else _temperatures(beta_range, problem)
+        info: dict[str, Any] = {"sweeps": 0, "seconds": 0.0, "interrupted": 0, "seed": seed}
+        if sweeps == 0:
+            drawn = generator(key, "spins").choice([-1, 1], (runs, problem.sites))
+            states = drawn if spins is None else spins
+        else:
+            find = _thermal_states if boltzmann else _best_states
+            states, result = find(key, problem, ends, runs, sweeps, time_limit, spins)
+            ladder = result["temperature"].values
+            info |= {name: result.attrs[name] for name in ("sweeps", "seconds", "interrupted")}
+            info["beta_range"] = [float(1 / ladder[-1]), float(1 / ladder[0])]
+        values = states if bqm.vartype is dimod.SPIN else (states + 1) // 2
+        return (values, list(problem.labels)), info
 
     def _initial_spins(
         self, bqm: Any, problem: Problem, states: Any, filling: Any, reads: int | None, seed: int
@@ -236,7 +290,7 @@ def _best_states(
             "both ends of beta_range are equal, but each read is still the best state of its run; "
             "for samples at that temperature, pass boltzmann=True",
             UnreliableWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     is_enumerated = ends is None and problem.sites <= MOST_SITES
     with warnings.catch_warnings():
