@@ -14,11 +14,13 @@ from jaxpt._options import Options
 from jaxpt.formats._formats import read
 from jaxpt.formats._toml import read_toml
 from jaxpt.problems._classes import generate, lattice_shape
-from jaxpt.problems._problem import Problem, as_batch, batch_size
+from jaxpt.problems._constructors import stack
+from jaxpt.problems._problem import batch_size
 from jaxpt.runs import METHODS, instances_to_fill, make_tuning
 from jaxpt.schedules._static import STATIC, geometric
 from jaxpt.storage._atomic import PathLike
 from jaxpt.studies._presets import PRESETS
+from jaxpt.targets import target_of
 
 # These may stand at the top of the file, and again in an entry of [[problems]].
 _DEFAULTS: dict[str, Any] = {
@@ -61,15 +63,15 @@ class Group:
     moves: dict[str, str]
     tuning: dict[str, dict[str, Any]]
     problem_class: str | None = None
-    files: tuple[tuple[str, Problem], ...] = ()
+    files: tuple[tuple[str, Any], ...] = ()  # each with its batch
     references: np.ndarray | None = None
 
-    def batches(self) -> list[Problem]:
+    def batches(self) -> list[Any]:
         if self.problem_class is None:
             return [problem for _, problem in self.files]
         whole = generate(self.key, self.problem_class, self.size, self.instances)
         # The reference run and the tuning are the longest parts, and have one run an instance.
-        filling = instances_to_fill(whole, max(self.rungs), self.runs)
+        filling = instances_to_fill(target_of(whole[:1]), max(self.rungs), self.runs)
         size = self.batch or _BATCH * max(filling // _BATCH, 1)
         return [whole[start : start + size] for start in range(0, self.instances, size)]
 
@@ -150,13 +152,15 @@ def _groups(entry: dict[str, Any], folder: Path) -> list[Group]:
     return [_group(entry | {"instances": count}, "files", size, files=files, references=references)]
 
 
-def _read_files(entry: dict[str, Any], folder: Path) -> tuple[tuple[str, Problem], ...]:
+def _read_files(entry: dict[str, Any], folder: Path) -> tuple[tuple[str, Any], ...]:
     files, reading = [], {name: entry[name] for name in _READING if name in entry}
     for pattern in _listed("files", entry["files"]):
         names = sorted(glob.glob(str(Path(pattern).expanduser()), root_dir=folder))
         if not names:
             raise ValueError(f"no file in {folder.resolve()} matches {pattern!r}")
-        files += [(n, as_batch(read(folder / n, **reading))) for n in names]
+        for name in names:
+            problem = read(folder / name, **reading)
+            files.append((name, problem if problem.instances else stack([problem])))
     return tuple(files)
 
 

@@ -17,7 +17,7 @@ import xarray as xr
 from jaxpt._keys import derive
 from jaxpt._version import __version__
 from jaxpt.engine import agree, failing_together, is_writer, require_same
-from jaxpt.problems._problem import Problem, fingerprint
+from jaxpt.problems._problem import Problem, batch_size, fingerprint
 from jaxpt.runs import sample, tune
 from jaxpt.schedules import feedback
 from jaxpt.schedules._static import STATIC, geometric
@@ -44,7 +44,8 @@ class Part(NamedTuple):
         """Runs that reach their target do fewer, and a tuning that lengthens itself does more."""
         counts = [self.keywords.get(name, 1) for name in ("iterations", "sweeps", "runs")]
         counts = [feedback.SWEEPS if count == "auto" else count for count in counts]
-        return float(np.prod([*counts, len(self.start), self.problem.fields.size], dtype=float))
+        sites = batch_size(self.problem) * self.problem.sites
+        return float(np.prod([*counts, len(self.start), sites], dtype=float))
 
 
 def _hash(*inputs: Any) -> str:
