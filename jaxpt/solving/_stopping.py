@@ -14,6 +14,8 @@ from jaxpt.targets import INFEASIBLE
 
 _MAJORITY = 0.75  # of the runs, which must agree
 _FEWEST_SWEEPS = 200
+# Runs soon agree on a state that breaks so few clauses, though a rare one may break none.
+_NEAR_MISS, _SWEEPS_AFTER_A_NEAR_MISS = 2, 30_000
 
 
 def stop_test(reduction: Reduction, request: Request) -> Callable[[Findings], bool]:
@@ -27,7 +29,7 @@ def has_proof(findings: Findings, request: Request) -> bool:
     """Whether the best state is evidently optimal, and nothing more was asked for."""
     wants_more = request.sweeps or request.keep or request.runs or request.goal is not None
     is_found = findings.levels.max() < INFEASIBLE
-    return not wants_more and is_found and findings.target.is_optimal(findings.states)
+    return not wants_more and is_found and not findings.target.shortfall(findings.states).any()
 
 
 class Goal:
@@ -58,7 +60,7 @@ class Agreement:
     def __call__(self, findings: Findings) -> bool:
         # Two runs that exchange clusters are one witness.
         paired = 1 + findings.simulation.options.pairs_runs
-        verdicts = []
+        verdicts, shortfall = [], findings.target.shortfall(findings.states)
         for i, incumbent in enumerate(findings.incumbents):
             best = incumbent.best.level
             levels = np.array([minimum.level for minimum in incumbent.by_run])
@@ -66,6 +68,7 @@ class Agreement:
             if agree.mean() < _MAJORITY or agree.sum() < 2 or best >= INFEASIBLE:
                 verdicts.append(False)
                 continue
-            since = self._since.setdefault((i, best), max(findings.position, _FEWEST_SWEEPS))
+            fewest = _SWEEPS_AFTER_A_NEAR_MISS if 0 < shortfall[i] <= _NEAR_MISS else _FEWEST_SWEEPS
+            since = self._since.setdefault((i, best), max(findings.position, fewest))
             verdicts.append(findings.position >= since * (1 + (AGREEING_RUNS / agree.sum()) ** 2))
         return all(verdicts)

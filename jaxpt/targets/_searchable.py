@@ -66,9 +66,9 @@ class Searchable(Target):
         """Return up to `count` states (instance, rank, site) that are proved to be the lowest."""
         return None
 
-    def is_optimal(self, states: PerInstance) -> bool:
-        """Whether these states, one for each instance, show by themselves that none is lower."""
-        return False
+    def shortfall(self, states: PerInstance) -> PerInstance:
+        """Count the terms of each instance's state that are above their own lowest value."""
+        return np.full(len(self), np.inf)
 
     def presolved(self) -> Presolved | None:
         return None
