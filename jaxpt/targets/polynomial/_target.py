@@ -1,6 +1,5 @@
 """A polynomial or a formula as a target."""
 
-import dataclasses
 import functools
 from typing import Any, Self
 
@@ -14,19 +13,21 @@ from jaxpt.problems._polynomial import Polynomial, members_of, narrowed, polynom
 from jaxpt.problems._products import NOT, SPIN, Products
 from jaxpt.targets._spins import Spins
 from jaxpt.targets.constrained._potts import FORBIDDING
-from jaxpt.targets.polynomial import _hard
 from jaxpt.targets.polynomial._descent import ProductLandscape
 from jaxpt.targets.polynomial._levels import Levels, compressed, scaled
 from jaxpt.targets.polynomial._packed import Packed
+from jaxpt.targets.polynomial._reach import check_connected
 from jaxpt.targets.polynomial._sparse import Sparse, WideSparse
+from jaxpt.targets.polynomial._weighting import adapted_penalty, boosted, first_penalty
 
 # A sample under hard terms starts its runs from up to so many feasible states.
 _STARTS, _REPAIR_ROUNDS = 16, 1000
+_WATCHED = 64  # replicas, whose broken terms gain weight
 _MOST_NAMED = 3
 
 
 class HigherOrder(Spins):
-    """A search narrows the range of the weights, and pays a penalty for broken hard terms.
+    """A search changes the weights to suit itself, and pays a penalty for broken hard terms.
 
     For sampling the weights are the user's, and every replica is feasible.
     """
@@ -41,17 +42,18 @@ class HigherOrder(Spins):
         super().__init__(problem.labels, None, problem.instances)
         self.problem, self.kind, self._batch = problem, problem.kind, members_of(problem)
         self.size += max(len(one.site) for one in self._batch)
-        self.has_constraints = self.adapts = any(one.hard for one in self._batch)
+        self.has_constraints = any(one.hard for one in self._batch)
+        self.adapts = self.has_constraints or self.kind == "maxsat"
         self.offset = np.array([one.weights[_is_constant(one)].sum() for one in self._batch], float)
         vars(self).update(self._weighed(is_sampled=False))
-        self._first_penalty = self.terms.penalty
+        self._first = self.terms
 
     def _weighed(self, is_sampled: bool) -> dict[str, Any]:
         weights = (np.where(_is_constant(one), 0, one.weights) for one in self._batch)
         forms = map(scaled, weights if is_sampled else map(compressed, weights))
         soft, unit, is_whole = zip(*forms, strict=True)
         penalty = tuple(
-            np.full(one.hard, FORBIDDING) if is_sampled else _hard.first_penalty(one, own)
+            np.full(one.hard, FORBIDDING) if is_sampled else first_penalty(one, own)
             for one, own in zip(self._batch, soft, strict=True)
         )
         terms = Levels(self._batch, soft, penalty)
@@ -70,7 +72,7 @@ class HigherOrder(Spins):
         if self._is_sampled:
             return self
         for one in self._batch:
-            _hard.check_connected(one)
+            check_connected(one)
         return self.replace(**self._weighed(is_sampled=True), _is_sampled=True)
 
     def random_states(self, key: Key, shape: Shape, position: int) -> States:
@@ -135,7 +137,7 @@ class HigherOrder(Spins):
     def level_error(self, instance: int, states: np.ndarray, reported: np.ndarray) -> float:
         levels, sizes = self._levels(instance, states)
         errors, terms = np.abs(reported - levels), len(self._batch[instance].lengths)
-        is_exact = self.is_whole[instance] and not self.adapts
+        is_exact = not (self.terms.weights(instance) % 1).any()
         rounding = np.where(is_exact & (sizes < 2**24), 0, (terms / 16 + 64) * 2.0**-23 * sizes)
         return float(np.where(errors <= rounding + 2.0**-100, 0, errors).max())
 
@@ -176,15 +178,14 @@ class HigherOrder(Spins):
     def is_feasible(self, states: PerRun) -> np.ndarray:
         return self.problem.is_feasible(states)
 
-    def is_optimal(self, states: PerInstance) -> bool:
-        """Whether every term has its own lowest value."""
+    def shortfall(self, states: PerInstance) -> PerInstance:
+        counts = []
         for one, state in zip(self._batch, states, strict=True):
-            values, least = one.values(state[None])[0], np.zeros(len(one.lengths))
+            least = np.zeros(len(one.lengths))
             least[one.term[one.form == SPIN]] = -1
             least[: one.soft][(one.weights < 0) | _is_constant(one)] = 1
-            if (values != least).any():
-                return False
-        return True
+            counts.append((one.values(state[None])[0] != least).sum())
+        return np.array(counts)
 
     def lowest_states(self, count: int) -> PerInstance | None:
         if self.sites > MOST_SITES:
@@ -197,13 +198,15 @@ class HigherOrder(Spins):
         return ProductLandscape(self._batch[instance], *own)
 
     def adapted(self, states: PerRun) -> Self:
-        cold = states[:, :, : -(-states.shape[2] // 2)]
-        cold = cold.reshape(len(self), cold.shape[1] * cold.shape[2], self.sites)
-        own = self.terms.soft, self._first_penalty, self.terms.penalty
-        penalty = tuple(map(_hard.adapted_penalty, self._batch, *own, cold))
-        if all(map(np.array_equal, penalty, self.terms.penalty)):
+        first, soft, penalty = self._first, list(self.terms.soft), list(self.terms.penalty)
+        for i, cold in enumerate(states[:, :, : -(-states.shape[2] // 2)]):
+            values = self._batch[i].values(np.concatenate(cold)[:_WATCHED])
+            penalty[i] = adapted_penalty(soft[i], first.penalty[i], penalty[i], values)
+            if self.kind == "maxsat":
+                soft[i] = boosted(first.soft[i], soft[i], values)
+        if all(map(np.array_equal, (*soft, *penalty), (*self.terms.soft, *self.terms.penalty))):
             return self
-        return self.replace(terms=dataclasses.replace(self.terms, penalty=penalty))
+        return self.replace(terms=Levels(self._batch, tuple(soft), tuple(penalty)))
 
     def describe_violated(self, instance: int, state: np.ndarray) -> str:
         if self.problem._constraints is not None:
