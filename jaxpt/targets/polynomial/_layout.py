@@ -19,11 +19,12 @@ from jaxpt.kernels._colouring import cut_into_blocks
 from jaxpt.kernels._neighbours import starts_of, step_width, tabulate
 from jaxpt.problems._products import BIT, FACTORS, NOT, SPIN, Products
 
-ROWS, _WIDTH = 4, 4
+ROWS = 4
 # The factors that a link may list, and what a partial product costs in factors.
 _FACTOR_COUNTS, _COST_OF_A_PARTIAL = (2, 3, 5), 5
 # Up to about this many literals, or these sites, problems share one program.
 _FEW_LITERALS, _FEW_SITES = 1024, 64
+_MANY_LINKS = 64
 
 
 class Plan(NamedTuple):
@@ -119,15 +120,17 @@ def lay_out(batch: tuple[Products, ...], is_native: bool) -> list[Plan]:
         return lengths @ (factors + 1 + 2 * _COST_OF_A_PARTIAL * (lengths > factors + 1))
 
     factors = min(_FACTOR_COUNTS, key=cost) if lengths.sum() > _FEW_LITERALS else _FACTOR_COUNTS[0]
-    width, rows = _WIDTH, ROWS
+    degree = np.concatenate(list(map(degrees, batch)))
+    # A CPU's vectors are full of replicas, and a wider block would only add padding.
+    width, rows = 4 if degree.mean() < _MANY_LINKS else 8, 1
     if not is_native:
-        width = step_width(np.concatenate(list(map(degrees, batch))), (4, 8, 16, 32), 16)
+        width = step_width(degree, (4, 8, 16, 32), 16)
         rows = min(map(_widest_block, batch, colours))
     shape, forms = (width, factors, rows), forms_of(batch)
     plans = [_plan(*one, forms, shape, is_native) for one in zip(batch, colours, strict=True)]
     # A CPU skips what a table does not use. Only the rows of ones cost time.
     n = stored_rows(batch[0].sites) - ROWS
-    least = Plan(n, n, 8 * n, 4 * n, 2 * n, 0, 0, 4 * n, 2 * n, 4 * _FEW_SITES)
+    least = Plan(2 * n, 2 * n, 8 * n, 8 * n, 4 * n, 0, 0, 8 * n, 4 * n, 8 * _FEW_SITES)
     return padded_alike(plans, least if is_native else None)
 
 

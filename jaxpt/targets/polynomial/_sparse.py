@@ -1,6 +1,7 @@
-"""Any polynomial or formula: blocks of sites of one colour, with replicas along the vector."""
+"""Any polynomial or formula: colour by colour, with replicas along the vector."""
 
 import functools
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -21,6 +22,8 @@ from jaxpt.targets.polynomial._levels import Levels
 
 # Ranks a replica that breaks hard terms above all that do not.
 _BROKEN = 2.0**100
+# LLVM makes a shorter loop over bytes scalar.
+_FEWEST_BYTES = 64
 
 
 class Tables(NamedTuple):
@@ -75,6 +78,10 @@ class Sparse(SpinKernel):
         return job.backend.is_native
 
     @classmethod
+    def busy_chains(cls, job: Job[Levels]) -> int:
+        return max(super().busy_chains(job), _FEWEST_BYTES // job.rungs)
+
+    @classmethod
     def memory(cls, job: Job[Levels]) -> float:
         literals = [len(one.site) for one in job.terms.products]
         at_once = min(job.replicas, job.workers * job.backend.widest_tile(cls.cached_lanes(job)))
@@ -125,7 +132,7 @@ class Sparse(SpinKernel):
 
     def _visit(self, work: jax.Array, beta: jax.Array, seeds: Seeds) -> tuple[jax.Array, ByRung]:
         plan = self.weights.plan
-        zeros = jnp.zeros((ROWS, self.lanes), jnp.float32)
+        zeros = jnp.zeros((1, self.lanes), jnp.float32)
 
         def update(block: jax.Array, carry: Tree) -> Tree:
             work, flips = carry
@@ -142,32 +149,44 @@ class Sparse(SpinKernel):
         return work, self.from_lanes(flips)
 
     def _energies(self, work: jax.Array) -> tuple[ByRung, ByRung]:
-        plan, zeros = self.weights.plan, jnp.zeros((ROWS, self.lanes), jnp.float32)
+        plan, zeros = self.weights.plan, jnp.zeros((1, self.lanes), jnp.float32)
         add = functools.partial(self._add, work, plan.terms, plan.term_weights)
         soft, hard = loop(1, plan.counts[1], add, zeros), loop(*plan.counts[1:], add, zeros)
         return self.from_lanes(soft.ravel()), self.from_lanes(hard.ravel())
 
-    @staged
     def _add(
         self, work: jax.Array, table: Array, weights: Array, step: jax.Array, sums: jax.Array
     ) -> jax.Array:
         """Add one step of weighted products to `sums` (row, lane)."""
-        by_row, (_, width, factors, _) = work.reshape(-1, self.lanes), table.shape
+        width, is_narrow = table.shape[1], self.lanes < _FEWEST_BYTES
+        if not is_narrow:  # stored as bytes, they take a quarter of the instructions
+            products = stage(lambda: self._products(work, row(table, step).swapaxes(0, 1)))
 
-        def product(k: int) -> jax.Array:
-            each = (rows(by_row, _unsigned(entry(table, step, k, i))) for i in range(factors))
-            whole = functools.reduce(jnp.multiply, (x.astype(jnp.int32) for x in each))
-            return entry(weights, step, k)[:, None] * whole.astype(jnp.float32)
+        def term(k: int) -> jax.Array:
+            if is_narrow:
+                each = (self._rows(work, entry(table, step, k, i)) for i in range(table.shape[2]))
+                product = math.prod(x.astype(jnp.int32) for x in each)
+            else:
+                product = products.reshape(width, *sums.shape)[k]
+            return entry(weights, step, k)[:, None] * product.astype(jnp.float32)
 
-        return sums + total(map(product, range(width)))
+        return stage(lambda: sums + total(map(term, range(width))))
+
+    def _rows(self, work: jax.Array, index: jax.Array) -> jax.Array:
+        return rows(work.reshape(-1, self.lanes), index.astype(jnp.uint32))
+
+    def _products(self, work: jax.Array, table: jax.Array) -> jax.Array:
+        """Return (product, lane) for a `table` (factor, ...) of rows."""
+        factors = [self._rows(work, index.ravel()) for index in table]
+        if len(self.tables.forms) == 1:  # only spins
+            return functools.reduce(jnp.bitwise_xor, factors) | 1
+        are_bits = len(self.tables.forms) == 2
+        return functools.reduce(jnp.bitwise_and if are_bits else jnp.multiply, factors)
 
     def _set_partials(self, step: jax.Array, work: jax.Array) -> jax.Array:
-        def factor(i: int) -> jax.Array:
-            index = _unsigned(entry(self.weights.plan.partials, step, i))
-            return rows(work.reshape(-1, self.lanes), index)
-
-        products = stage(lambda: factor(1) * factor(2))
-        return set_rows(work, entry(self.weights.plan.partials, step, 0), products, self.spec)
+        partials = self.weights.plan.partials
+        products = stage(lambda: self._products(work, row(partials, step)[1:]))
+        return set_rows(work, entry(partials, step, 0), products, self.spec)
 
     def _flip(
         self,
@@ -180,7 +199,7 @@ class Sparse(SpinKernel):
     ) -> tuple[jax.Array, jax.Array]:
         """`field` is half of what the energy gains when a spin turns up."""
         site, forms = row(self.weights.plan.site, block), len(self.tables.forms)
-        old = stage(lambda: rows(work.reshape(-1, self.lanes), _unsigned(site * forms)))
+        old = stage(lambda: self._rows(work, site * forms))
 
         @staged
         def decide() -> jax.Array:
@@ -221,17 +240,13 @@ class WideSparse(Wide, Sparse):
         return work, self.from_lanes(flips.reshape(field.shape).sum(0, dtype=jnp.int32))
 
     def _energies(self, work: jax.Array) -> tuple[ByRung, ByRung]:
-        plan, by_row = self.weights.plan, work.reshape(-1, self.lanes)
-        each = (rows(by_row, _unsigned(column)) for column in jnp.moveaxis(plan.terms, 2, 0))
-        terms = plan.term_weights[..., None] * functools.reduce(jnp.multiply, each)
-        step = jax.lax.broadcasted_iota(jnp.int32, terms.shape, 0)
+        plan = self.weights.plan
+        products = self._products(work, jnp.moveaxis(plan.terms, 2, 0))
+        terms = plan.term_weights.reshape(-1, 1) * products
+        step = jax.lax.iota(jnp.int32, len(terms))[:, None] // plan.term_weights[0].size
 
         def between(first: Tree, last: Tree) -> ByRung:
             own = jnp.where((step >= first) & (step < last), terms, 0)
-            return self.from_lanes(add_up(own.reshape(-1, self.lanes)))
+            return self.from_lanes(add_up(own))
 
         return between(1, plan.counts[1]), between(*plan.counts[1:])
-
-
-def _unsigned(index: jax.Array) -> jax.Array:
-    return index.astype(jnp.uint32)
