@@ -61,6 +61,10 @@ def read_formula(text: Text, format: str) -> Polynomial:
                     continue
             if not (literal := _whole(line, word, "a literal")):
                 ends.append(len(literals))
+                if begun < line and not header.line and not text.doubts:
+                    text.doubts.append(
+                        f"line {begun} has no closing 0, so its clause is taken to run on"
+                    )
             elif abs(literal) <= header.variables:
                 literals.append(literal)
             else:
