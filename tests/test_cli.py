@@ -132,3 +132,10 @@ def test_the_options_of_reading(command, tmp_path, monkeypatch):
         1,
         "jaxpt: error: reading an MPS file needs highspy: pip install highspy\n",
     )
+
+
+def test_solving_formulas(command, tmp_path):
+    (tmp_path / "a.wcnf").write_text(f"h 1 0\n{2**62 + 1} -1 0\n")
+    assert command("solve a.wcnf -o a.nc")[:2] == (0, f"best broken weight: {2**62 + 1}\n")
+    assert json.loads(command("solve a.wcnf --json")[1])["best_objective"] == 2**62 + 1
+    assert command("plot a.nc")[0] == 0

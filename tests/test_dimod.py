@@ -114,3 +114,23 @@ def test_numpy_scalars_do_as_well_as_pythons():
         )
         assert (found.record == plain.record).all() and type(found.info["seed"]) is int
     assert len(sampler.sample(model, np.float32([1, 2]), np.int8(3), np.int8(0), seed=1)) == 3
+
+
+def test_higher_order_models_match_dimods_exact_solver():
+    h, J = {"a": 0.5, 3: -1}, {("a", "b", 3): 2, ("b", 3): -1, ("a", "b", 3, (0, 1)): 0.25}
+    ours, exact = ParallelTemperingSampler(), dimod.ExactPolySolver()
+    assert isinstance(ours, dimod.PolySampler)
+    for call, model in (("sample_hising", (h, J)), ("sample_hubo", (J | {(): 4},))):
+        found, truth = getattr(ours, call)(*model, num_reads=3), getattr(exact, call)(*model)
+        assert (found.record.energy == truth.first.energy).all() and len(found) == 3
+        assert found.first.sample in list(truth.lowest().samples())
+    start = {"a": 1, "b": 0, 3: 1, (0, 1): 1}
+    assert ours.sample_hubo(J, initial_states=start, num_sweeps=0).first.sample == start
+
+
+@pytest.mark.slow
+def test_thermal_samples_of_a_polynomial():
+    poly = dimod.BinaryPolynomial({(0, 1, 2): 1, (0,): -0.5}, "SPIN")
+    found = ParallelTemperingSampler().sample_poly(poly, (0.1, 1), 512, 50, boltzmann=True, seed=0)
+    weight = np.exp(-poly.energies((all_states(3), range(3))))
+    assert_histogram(found.record.sample[None], weight / weight.sum())

@@ -9,6 +9,8 @@ from jaxpt.targets._searchable import INFEASIBLE, Landscape, Minimum
 
 # A gain below this share of the terms behind it may be rounding, and could make descent cycle.
 _ROUNDING = 1e-14
+# Descent repairs a state for so many rounds, unless they would read more literals than this.
+_REPAIR_ROUNDS, _REPAIR_LITERALS = 32, 2**17
 
 
 class ProductLandscape(Landscape):
@@ -26,6 +28,9 @@ class ProductLandscape(Landscape):
         return np.where(broken > 0, INFEASIBLE * (1 + broken), levels)
 
     def descend(self, state: np.ndarray) -> Minimum:
+        if self._products.hard:
+            rounds = min(_REPAIR_ROUNDS, _REPAIR_LITERALS // (len(self._soft) + 1))
+            state = state if (repaired := self.repaired(state, rounds)) is None else repaired
         state = self._descended(state, np.ones(self._products.hard), self._soft)
         return Minimum(state, self.levels(state[None])[0])
 

@@ -56,10 +56,13 @@ def compressed(weights: np.ndarray) -> np.ndarray:
     order = np.argsort(abs(weights))
     sizes = abs(weights[order])
     is_first = sizes > _TOWERING * (np.cumsum(sizes) - sizes)
-    for term in order[is_first][::-1][:_MOST_STRATA]:
+    firsts = order[is_first][::-1][:_MOST_STRATA]
+    for term, lighter in zip(firsts, [*firsts[1:], None], strict=False):
         step = abs(weights[term])
         multiples = (2 * weights + step) // (2 * step)
         remainders = weights - multiples * step
         if 0 < _TOWERING * (rest := abs(remainders).sum()) < step:
-            weights = multiples * (2 * rest) + remainders
+            # A multiple of the next step can shrink again with it.
+            grid = rest if lighter is None else min(abs(weights[lighter]), rest) or rest
+            weights = multiples * ((rest // grid + 2) * grid) + remainders
     return weights

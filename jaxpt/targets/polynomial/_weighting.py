@@ -23,14 +23,15 @@ def first_penalty(products: Products, soft: np.ndarray) -> np.ndarray:
 def adapted_penalty(
     soft: np.ndarray, first: np.ndarray, penalty: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """While few replicas are feasible, raise what they break. While most are, lower all."""
+    """Raise what the replicas break while few are feasible, and all while none is. Else lower."""
     is_broken = values[:, len(soft) :] > 0
     feasible, often = 1 - is_broken.any(1).mean(), is_broken.mean(0)
     if feasible > _MOST:
         return np.maximum(penalty / _FALL, _LIGHTEST * first)
     # Beyond the heaviest, no gain pays for a broken term, so more would only freeze.
     heaviest = np.maximum(first, 4 * abs(soft).sum())
-    return np.minimum(penalty * _RISE ** (often / often.max() * (feasible < _FEW)), heaviest)
+    power = often / often.max() * (feasible < _FEW) + (feasible == 0)
+    return np.minimum(penalty * _RISE**power, heaviest)
 
 
 def boosted(first: np.ndarray, soft: np.ndarray, values: np.ndarray) -> np.ndarray:
