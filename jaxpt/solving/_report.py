@@ -42,7 +42,9 @@ def report(
         "best_sweep": ((), findings.best_sweep),
         "run_best_objective": (("run",), whole.objectives(by_run)),
         **whole.state_variables("run_best_state", ("run",), by_run),
-        **_trace(findings, reduction, objectives[:, 0], timed=not request.is_repeatable),
+        **_trace(
+            findings, reduction, objectives[:, 0].astype(float), timed=not request.is_repeatable
+        ),
         **measurements(findings.simulation),
     }
     if whole.has_constraints:

@@ -56,7 +56,8 @@ def read_earlier(file: CheckpointFile, key: Key, reduction: Reduction) -> Earlie
         if digest(by_run, lowest) != stored.attrs[CHECKSUM]:
             raise ValueError("it is damaged: its checksum is wrong")
         energy = whole.to_energy(whole.objectives(lowest[:, :1])[:, 0])
-        if not np.allclose(energy, stored["best_energy"], 1e-4, whole.tolerance(None)):
+        both = energy.astype(float), stored["best_energy"].astype(float)
+        if not np.allclose(*both, 1e-4, whole.tolerance(None)):
             raise ValueError("it belongs to another problem, which gives its states other energies")
         return Earlier(by_run, lowest, stored.load())
 
