@@ -12,7 +12,6 @@ from jaxpt.problems._products import SPIN, Products
 _LARGEST_LEVEL = 2.0**40
 # A weight this many times all lighter ones together would hide them from float32 and the ladder.
 _TOWERING = 2**10
-_MOST_STRATA = 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,16 +52,11 @@ def compressed(weights: np.ndarray) -> np.ndarray:
     If each weight is a multiple of one step plus a remainder, and the step outweighs all the
     remainders together, then any smaller step that still does so serves as well.
     """
-    order = np.argsort(abs(weights))
-    sizes = abs(weights[order])
-    is_first = sizes > _TOWERING * (np.cumsum(sizes) - sizes)
-    firsts = order[is_first][::-1][:_MOST_STRATA]
-    for term, lighter in zip(firsts, [*firsts[1:], None], strict=False):
-        step = abs(weights[term])
+    sizes = np.sort(abs(weights))
+    for step in sizes[sizes > _TOWERING * (np.cumsum(sizes) - sizes)][::-1]:
         multiples = (2 * weights + step) // (2 * step)
         remainders = weights - multiples * step
-        if 0 < _TOWERING * (rest := abs(remainders).sum()) < step:
-            # A multiple of the next step can shrink again with it.
-            grid = rest if lighter is None else min(abs(weights[lighter]), rest) or rest
-            weights = multiples * ((rest // grid + 2) * grid) + remainders
+        if 0 < _TOWERING * abs(remainders).sum() < step:
+            remainders = compressed(remainders)
+            return multiples * (2 * abs(remainders).sum()) + remainders
     return weights
