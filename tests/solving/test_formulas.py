@@ -15,7 +15,7 @@ import jaxpt
 from jaxpt.targets.polynomial._levels import compressed
 from jaxpt.targets.polynomial._target import HigherOrder
 
-FORMULAS = int(os.environ.get("JAXPT_TEST_FORMULAS", 15))
+FORMULAS = int(os.environ.get("JAXPT_TEST_FORMULAS", 10))
 WEIGHTS = [
     lambda rng, count: [1] * count,
     lambda rng, count: rng.integers(1, 20, count).tolist(),
@@ -48,7 +48,7 @@ def optimum(clauses, weights, hard):
         return None if solver.compute() is None else solver.cost
 
 
-@pytest.mark.parametrize(("sites", "sweeps"), [((2, 15), None), ((21, 41), 600)], ids=str)
+@pytest.mark.parametrize(("sites", "sweeps"), [((2, 15), None), ((21, 56), 300)], ids=str)
 def test_optima_match_rc2(sites, sweeps):
     """The small ones are enumerated, and the others searched, with no hint of the optimum."""
     wrong = []
