@@ -19,12 +19,13 @@ from jaxpt.kernels._colouring import cut_into_blocks
 from jaxpt.kernels._neighbours import starts_of, step_width, tabulate
 from jaxpt.problems._products import BIT, FACTORS, NOT, SPIN, Products
 
-ROWS = 4
+ROWS = 4  # of storage, that an exchange moves at once
 # The factors that a link may list, and what a partial product costs in factors.
 _FACTOR_COUNTS, _COST_OF_A_PARTIAL = (2, 3, 5), 5
+LONGEST_LISTED = _FACTOR_COUNTS[-1] + 1
 # Up to about this many literals, or these sites, problems share one program.
 _FEW_LITERALS, _FEW_SITES = 1024, 64
-_MANY_LINKS = 64
+_MANY_LINKS = 64  # to a site, which repay longer steps
 
 
 class Plan(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpt.problems._divisor import common_divisor
 from jaxpt.problems._products import SPIN, Products
+from jaxpt.targets.polynomial._layout import forms_of
 
 # The square of the largest level has to fit in float32.
 _LARGEST_LEVEL = 2.0**40
@@ -24,6 +25,10 @@ class Levels:
 
     def weights(self, instance: int) -> np.ndarray:
         return np.append(self.soft[instance], self.penalty[instance])
+
+    @functools.cached_property
+    def forms(self) -> np.ndarray:
+        return forms_of(self.products)
 
     @functools.cached_property
     def are_parities(self) -> bool:

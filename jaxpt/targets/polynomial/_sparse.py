@@ -17,7 +17,7 @@ from jaxpt.kernels._metropolis import is_flipped
 from jaxpt.kernels._native import entry, loop, row, rows, set_part, stage, staged
 from jaxpt.kernels._wide import Wide, add_up, stored
 from jaxpt.problems._products import FACTORS
-from jaxpt.targets.polynomial._layout import ROWS, Plan, forms_of, lay_out, slopes, stored_rows
+from jaxpt.targets.polynomial._layout import LONGEST_LISTED, ROWS, Plan, lay_out, slopes, stored_rows
 from jaxpt.targets.polynomial._levels import Levels
 
 # Ranks a replica that breaks hard terms above all that do not.
@@ -83,9 +83,10 @@ class Sparse(SpinKernel):
 
     @classmethod
     def memory(cls, job: Job[Levels]) -> float:
-        literals = [len(one.site) for one in job.terms.products]
+        literals = sum(len(one.site) for one in job.terms.products)
+        long = max(one.lengths[one.lengths > LONGEST_LISTED].sum() for one in job.terms.products)
         at_once = min(job.replicas, job.workers * job.backend.widest_tile(cls.cached_lanes(job)))
-        return super().memory(job) + 64 * sum(literals) + 2 * max(literals) * at_once
+        return super().memory(job) + 128 * literals + 4 * long * at_once
 
     @classmethod
     def build(cls, job: Job[Levels], instances: np.ndarray, spec: Spec) -> Self:
@@ -98,7 +99,7 @@ class Sparse(SpinKernel):
             ones=np.ones(len(plan.ones), np.int8),
         )
         usual = np.float32([np.median(job.terms.penalty[i]) if batch[i].hard else 1])
-        tables = Tables(slots(job), FACTORS[forms_of(batch)][:, ::2])
+        tables = Tables(slots(job), FACTORS[job.terms.forms][:, ::2])
         return cls(tables, Weights(plan, codes(plan.site, job.sites), usual), spec)
 
     def pack(self, spins: States) -> Storage:

@@ -22,6 +22,8 @@ from jaxpt.targets.polynomial._weighting import adapted_penalty, boosted, first_
 
 # A sample under hard terms starts its runs from up to so many feasible states.
 _STARTS, _REPAIR_ROUNDS = 16, 1000
+# A weight matters from this share of the temperature, and its square needs this level in float32.
+_FELT, _FAINTEST = 1e-6, 2.0**-60
 _WATCHED = 64  # replicas, whose broken terms gain weight
 _MOST_NAMED = 3
 
@@ -73,7 +75,15 @@ class HigherOrder(Spins):
             return self
         for one in self._batch:
             check_connected(one)
-        return self.replace(**self._weighed(is_sampled=True), _is_sampled=True)
+        sampled = self.replace(**self._weighed(is_sampled=True), _is_sampled=True)
+        for one, unit in zip(self._batch, sampled.unit, strict=True):
+            sizes = abs(one.weights[~_is_constant(one)].astype(float))
+            if (is_lost := (sizes > _FELT * ladder.min()) & (sizes < _FAINTEST * unit)).any():
+                raise ValueError(
+                    f"float32 cannot sample a weight of {sizes[is_lost].max():.3g} beside one of "
+                    f"{sizes.max():.3g}; shrink the largest, or state it as a hard clause"
+                )
+        return sampled
 
     def random_states(self, key: Key, shape: Shape, position: int) -> States:
         spins = super().random_states(key, shape, position)
@@ -87,7 +97,7 @@ class HigherOrder(Spins):
             if not starts:
                 raise ValueError(
                     "found no state that meets the hard clauses or constraints, to start from. "
-                    "If jaxpt.solve finds one, pass its best_state as initial_state"
+                    "If jaxpt.solve finds one, pass its best_state as initial_state, and a ladder"
                 )
             spins[i] = np.array(starts)[np.arange(shape[1]) % len(starts), None]
         return spins

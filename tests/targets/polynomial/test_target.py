@@ -93,7 +93,7 @@ def test_and_spins_keep_to_their_constraints(key):
     assert_boltzmann(run, np.where((STATES > 0) @ A > 3, np.inf, -value(terms, "spin", STATES)))
 
 
-def test_a_sample_that_may_be_trapped_is_refused_or_doubted(key):
+def test_a_sample_that_may_be_wrong_is_refused_or_doubted(key):
     equal = [[v, -v - 1] for v in range(1, 30)] + [[-v, v + 1] for v in range(1, 30)]
     with pytest.raises(ValueError, match="do not reach every state"):
         sampled(key, jaxpt.maxsat([[1]], hard=[equal[0], equal[29]]))
@@ -101,6 +101,8 @@ def test_a_sample_that_may_be_trapped_is_refused_or_doubted(key):
         sampled(key, jaxpt.maxsat([[1]], hard=equal))
     with pytest.raises(ValueError, match="found no state"):
         sampled(key, jaxpt.maxsat([[1]], hard=[[2], [-2]]))
+    with pytest.raises(ValueError, match=r"a weight of 1 beside one of 1e\+100"):
+        sampled(key, jaxpt.maxsat([[1], [2]], [1, 1e100]))
     with pytest.raises(ValueError, match="cluster moves need"):
         sampled(key, jaxpt.maxsat([[1]]), cluster_every=2)
 
