@@ -41,6 +41,7 @@ nav:
   - Guides:
       - solving.md
       - constraints.md
+      - higher-order.md
       - ladders.md
       - measuring.md
       - plots.md
