@@ -44,6 +44,8 @@ def read_formula(text: Text, format: str) -> Polynomial:
         header = _read_header(lines, format)
     elif format == "cnf":
         raise ValueError('it has no line "p cnf VARIABLES CLAUSES"')
+    elif not text.head.strip():
+        raise ValueError("it is empty")
     literals, ends = array.array("q"), array.array("q", [0])
     weights: list[float] = []  # of every clause that has begun; inf if it is hard
     line = begun = header.line

@@ -97,7 +97,9 @@ def test_faults_are_named_with_their_line(read, text, message):
         read("a.cnf", text)
 
 
-def test_options_that_do_not_suit(read):
+def test_an_empty_file_and_options_that_do_not_suit(read):
+    with pytest.raises(ValueError, match="it is empty"):
+        read("a.wcnf", "")
     with pytest.raises(ValueError, match="is not maximised"):
         read("a.cnf", PLAIN, maximize=True)
     with pytest.raises(ValueError, match="its format is cnf, not maxcut"):

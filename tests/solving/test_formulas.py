@@ -1,7 +1,6 @@
 """`solve` on formulas and polynomials, against python-sat's RC2 and enumeration."""
 
 import os
-import warnings
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ import jaxpt
 from jaxpt.targets.polynomial._levels import compressed
 from jaxpt.targets.polynomial._target import HigherOrder
 
-FORMULAS = int(os.environ.get("JAXPT_TEST_FORMULAS", 10))
+FORMULAS = int(os.environ.get("JAXPT_TEST_FORMULAS", 20))
 WEIGHTS = [
     lambda rng, count: [1] * count,
     lambda rng, count: rng.integers(1, 20, count).tolist(),
@@ -48,20 +47,32 @@ def optimum(clauses, weights, hard):
         return None if solver.compute() is None else solver.cost
 
 
-@pytest.mark.parametrize(("sites", "sweeps"), [((2, 15), None), ((21, 56), 300)], ids=str)
-def test_optima_match_rc2(sites, sweeps):
-    """The small ones are enumerated, and the others searched, with no hint of the optimum."""
-    wrong = []
+def assert_optimal(result, clauses, weights, hard):
+    found, state = result.best_objective.item(), result.best_state
+    assert found == broken(clauses, state, weights)
+    assert result.feasible == (not broken(hard, state))
+    assert (found if result.feasible else None) == optimum(clauses, weights, hard)
+
+
+@pytest.mark.filterwarnings("ignore::jaxpt.InfeasibleWarning")
+def test_enumerated_optima_match_rc2(key):
     for number in range(FORMULAS):
-        clauses, weights, hard = formula = random_formula(number, sites)
-        with warnings.catch_warnings(action="ignore", category=jaxpt.InfeasibleWarning):
-            result = jaxpt.solve(jax.random.key(number), jaxpt.maxsat(*formula), sweeps=sweeps)
-        found, state = result.best_objective.item(), result.best_state
-        assert found == broken(clauses, state, weights)
-        assert result.feasible == (not broken(hard, state))
-        assert (result.stop_reason == "proof") == (result.sizes["site"] <= 20 and not sweeps)
-        wrong += [number] * ((found if result.feasible else None) != optimum(*formula))
-    assert wrong == []
+        formula = random_formula(number, (2, 15))
+        result = jaxpt.solve(key, jaxpt.maxsat(*formula))
+        assert result.stop_reason == "proof"
+        assert_optimal(result, *formula)
+
+
+@pytest.mark.filterwarnings("ignore::jaxpt.InfeasibleWarning")
+@pytest.mark.parametrize("first", range(0, FORMULAS, 100))
+def test_searched_optima_match_rc2(first):
+    """They are too large to enumerate, and the search gets no hint of the optimum."""
+    formulas = [random_formula(n, (21, 48)) for n in range(first, min(first + 100, FORMULAS))]
+    batch = jaxpt.problems.stack(jaxpt.maxsat(c, w, [*hard, [48, -48]]) for c, w, hard in formulas)
+    result = jaxpt.solve(jax.random.key(first), batch, sweeps=300)
+    assert result.stop_reason == "sweeps"
+    for i, formula in enumerate(formulas):
+        assert_optimal(result.isel(instance=i), *formula)
 
 
 @pytest.mark.parametrize("is_proved", [True, pytest.param(False, marks=pytest.mark.slow)])

@@ -116,9 +116,8 @@ class HigherOrder(Spins):
             return super().first_replicas(key, shape, position, ladder, None)
         flat = given.reshape(len(given), -1, self.sites)
         levels = [self._levels(i, flat[i % len(flat)])[0] for i in range(len(self))]
-        return given, np.where(
-            self.is_feasible(given), np.reshape(levels, (-1, *given.shape[1:3])), np.inf
-        )
+        by_replica = np.reshape(levels, (-1, *given.shape[1:3]))
+        return given, np.where(self.is_feasible(given), by_replica, np.inf)
 
     def energy(self, instance: int, states: States) -> np.ndarray:
         return self._batch[instance].totals(states)[0].astype(float)
@@ -134,8 +133,12 @@ class HigherOrder(Spins):
     to_objective = to_energy
 
     def tolerance(self, goal: PerInstance | None) -> PerInstance:
-        weights = [one.weights.astype(float) for one in self._batch]
-        return np.array([2.0**-12 if (x % 1 == 0).all() else 1e-12 * abs(x).sum() for x in weights])
+        def of(weights: np.ndarray) -> float:
+            total = abs(weights).sum()
+            is_exact = weights.dtype == object or (total < 2**53 and not (weights % 1).any())
+            return 2.0**-12 if is_exact else 1e-12 * total
+
+        return np.array([of(one.weights) for one in self._batch])
 
     def rounding(self, states: PerInstance, goal: PerInstance) -> PerInstance:
         size = [
