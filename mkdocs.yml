@@ -41,6 +41,7 @@ nav:
   - Guides:
       - solving.md
       - constraints.md
+      - higher-order.md
       - ladders.md
       - clusters.md
       - measuring.md

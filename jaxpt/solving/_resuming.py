@@ -36,7 +36,7 @@ class Earlier(NamedTuple):
                 incumbent.offer(state)
         objective = np.atleast_2d(result["trace_objective"]).T
         energy = np.array([reduction.whole.to_energy(row) for row in objective])
-        levels = findings.levels + (energy - energy[-1]) / findings.target.unit
+        levels = findings.levels.astype(float) + (energy - energy[-1]) / findings.target.unit
         sweeps = np.atleast_2d(result["trace_sweep"])[0]
         seconds = np.atleast_2d(result.get("trace_seconds", 0 * sweeps))[0]
         findings.go_on(
@@ -56,7 +56,8 @@ def read_earlier(file: CheckpointFile, key: Key, reduction: Reduction) -> Earlie
         if digest(by_run, lowest) != stored.attrs[CHECKSUM]:
             raise ValueError("it is damaged: its checksum is wrong")
         energy = whole.to_energy(whole.objectives(lowest[:, :1])[:, 0])
-        if not np.allclose(energy, stored["best_energy"], 1e-4, whole.tolerance(None)):
+        both = energy.astype(float), stored["best_energy"].astype(float)
+        if not np.allclose(*both, 1e-4, whole.tolerance(None)):
             raise ValueError("it belongs to another problem, which gives its states other energies")
         return Earlier(by_run, lowest, stored.load())
 

@@ -66,6 +66,10 @@ class Searchable(Target):
         """Return up to `count` states (instance, rank, site) that are proved to be the lowest."""
         return None
 
+    def shortfall(self, states: PerInstance) -> PerInstance:
+        """Count the terms of each instance's state that are above their own lowest value."""
+        return np.full(len(self), np.inf)
+
     def presolved(self) -> Presolved | None:
         return None
 
