@@ -1,0 +1,1 @@
+"""A prior and a tempered likelihood, with moves that adapt to each rung."""
