@@ -22,8 +22,10 @@ from jaxpt.analysis._differentiable import expectation, log_partition
 from jaxpt.analysis._tts import tts
 from jaxpt.formats._formats import read
 from jaxpt.formats._writing import write
+from jaxpt.inference import infer
 from jaxpt.problems._constructors import ising, maxcut, qubo
 from jaxpt.problems._model import Model
+from jaxpt.problems._posterior import Posterior
 from jaxpt.problems._problem import Problem
 from jaxpt.runs import sample, tune
 from jaxpt.solving import solve
@@ -36,6 +38,7 @@ __all__ = [
     "InfeasibleWarning",
     "JaxptWarning",
     "Model",
+    "Posterior",
     "Problem",
     "ShortSearchWarning",
     "SpeedWarning",
@@ -43,6 +46,7 @@ __all__ = [
     "__version__",
     "analysis",
     "expectation",
+    "infer",
     "ising",
     "load",
     "log_partition",

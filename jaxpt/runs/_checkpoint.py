@@ -74,7 +74,8 @@ class Checkpoint:
         steers: Steering | None = None,
     ) -> None:
         self._file, self._simulation, self._loop, self._steers = file, simulation, loop, steers
-        self._traces, self._first_ladder = traces or Traces({}, 0, None), simulation.ladder
+        self._traces = traces or Traces(simulation.empty_traces(), 0, None)
+        self._first_ladder = simulation.ladder
         self._trace_digest: dict[str, Any] = {}
 
     def note(self, traces: dict[str, np.ndarray]) -> None:

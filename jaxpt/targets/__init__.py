@@ -10,14 +10,17 @@ from jaxpt.targets.constrained._target import Constrained
 from jaxpt.targets.ising._target import Ising
 from jaxpt.targets.model._searched import SearchedModel
 from jaxpt.targets.model._target import ModelTarget
+from jaxpt.targets.posterior._target import PosteriorTarget, best_precision
 
 __all__ = [
     "INFEASIBLE",
     "Landscape",
     "Minimum",
+    "PosteriorTarget",
     "Presolved",
     "Searchable",
     "Target",
+    "best_precision",
     "searchable",
     "target_of",
 ]
