@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpt._types import Key, Scalar, Tree
+from jaxpt._types import Scalar, Tree
 from jaxpt.problems._statement import Statement
 from jaxpt.targets._user_code import Pinned, pinned
+from jaxpt.targets.posterior._quick_keys import on_words
 
 KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 # Programs often return a huge number in place of -inf.
@@ -48,15 +49,11 @@ def traceable(data: Tree) -> Tree:
 
 
 def parameter_layout(stated: Statement, data: Tree) -> Tree:
-    layout = jax.eval_shape(lambda words, data: stated.sample_prior(as_key(words), data), KEY, data)
+    layout = jax.eval_shape(on_words(stated.sample_prior), KEY, data)
     leaves = jax.tree.leaves(layout)
     if not sum(x.size for x in leaves) or any(jnp.iscomplexobj(x) for x in leaves):
         raise ValueError(f"sample_prior must return real, whole or boolean arrays, not {layout}")
     return layout
-
-
-def as_key(words: jax.Array) -> Key:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def is_continuous(leaf: jax.ShapeDtypeStruct) -> bool:
@@ -98,14 +95,14 @@ def flattened(stated: Statement, data: Tree) -> Flat:
 
     def moved(words: jax.Array, vector: jax.Array, beta: Scalar, data: Tree) -> jax.Array:
         assert callable(stated.move)
-        return join(stated.move(as_key(words), split(vector), beta, data))
+        return join(on_words(stated.move)(words, split(vector), beta, data))
 
     size, continuous = max(ends.values()), sum(x.size for x in leaves if is_continuous(x))
     vector, beta = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((size,), ()))
     prior, likelihood = (pinned(density(x), vector, data) for x in ("log_prior", "log_likelihood"))
     paths = [name_of(path) for path, _ in jax.tree.leaves_with_path(layout)]
     return Flat(
-        pinned(lambda words, data: join(stated.sample_prior(as_key(words), data)), KEY, data),
+        pinned(lambda words, data: join(on_words(stated.sample_prior)(words, data)), KEY, data),
         prior,
         likelihood,
         pinned(lambda vector, data: stated.report(split(vector), data), vector, data),

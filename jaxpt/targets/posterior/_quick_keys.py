@@ -1,13 +1,14 @@
-"""JAX keys on the kernels' mixer. On a CPU each use of Threefry is a loop, slow to compile."""
+"""JAX keys on the kernels' mixer. On a CPU, Threefry would double the time to compile."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 
-from jaxpt._types import Key
+from jaxpt._types import Key, Tree
 from jaxpt.kernels._bits import random_bits, site_codes
 
 # Each use of a key takes its codes from a range of its own.
@@ -38,3 +39,15 @@ _MIXER = define_prng_impl(
 
 def quick_key(words: jax.Array) -> Key:
     return jax.random.wrap_key_data(words, impl=_MIXER)
+
+
+def on_words(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Return a user's `function` of a key, as one of the key's words."""
+
+    def call(words: jax.Array, *arguments: Tree) -> Tree:
+        try:
+            return function(quick_key(words), *arguments)
+        except NotImplementedError:  # jax.random.poisson knows only Threefry
+            return function(jax.random.wrap_key_data(words, impl="threefry2x32"), *arguments)
+
+    return call
