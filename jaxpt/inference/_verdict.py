@@ -10,7 +10,7 @@ from scipy.special import fdtri, ndtri
 from jaxpt.inference._evidence import Evidence, evidence
 from jaxpt.inference._tally import Tally
 
-GOOD_R_HAT, _BAD_R_HAT = 1.01, 1.05
+GOOD_R_HAT, _BAD_R_HAT = 1.01, 1.02
 MOST_DRIFT = 4  # standard errors
 _GOOD_TRIPS = 5  # for each run, on average
 _FALSE_ALARM = 1e-3
@@ -37,7 +37,7 @@ def judge(tally: Tally, draws: Iterable[np.ndarray]) -> Verdict:
     doubts = {
         "the ladder and the moves were still being tuned": not tally["is_final"],
         f"{(trips == 0).sum()} of {runs} runs made no round trip": not trips.all(),
-        f"the runs disagree on the draws, with an R-hat of {worst:.3g}": worst > _BAD_R_HAT,
+        f"the runs disagree on the draws, with an R-hat of {worst:.3f}": worst > _BAD_R_HAT,
         f"the runs disagree on it, from {found.by_run.min():.2f} to {found.by_run.max():.2f}": (
             found.discord > fdtri(runs - 1, 3 * runs, 1 - _FALSE_ALARM)
         ),

@@ -30,7 +30,7 @@ def bounded(bounds: Bounds | None, free: Array) -> tuple[Array, Array | float]:
     grown = xp.exp(xp.where(has_wall, free, 0))
     share = 1 + xp.where(has_two, grown, 0)
     values = xp.where(has_wall, bounds.wall + bounds.width * (grown / share), free)
-    return values, (xp.where(has_wall, free, 0) - 2 * xp.log(share)).sum()
+    return values, (xp.where(has_wall, free, 0) - 2 * xp.log(share.astype(np.float32))).sum()
 
 
 @np.errstate(all="ignore")

@@ -18,8 +18,7 @@ from jaxpt.targets.posterior._quick_keys import quick_key
 
 # The acceptance at which steps aim.
 _OF_TRAJECTORIES, _OF_ONE_COORDINATE, _OF_ALL_COORDINATES = 0.75, 0.4, 0.25
-# A quarter of the trajectories take up to this many times smaller steps, to enter narrow places.
-_NARROWEST = 30
+_JITTER = 0.7  # of the log of a trajectory's steps, either way
 _MOST_WALKED, _MOST_JOINT = 64, 16  # steps of a random walk in a sweep
 _RUNS_IN_A_TILE = 4
 
@@ -27,9 +26,10 @@ Density = Callable[[jax.Array], Scalar]
 
 
 class Scales(NamedTuple):
-    """How each rung moves. Only the first two have a rung axis."""
+    """How each rung moves. Only the first three have a rung axis."""
 
     factor: Array  # (rung, block, n, n): a root of the metric, in one block or in blocks of one
+    narrowing: Array  # (rung, coordinate): how closely its width follows the gradient's size
     log_step: Array  # (rung, step): for each coordinate that walks alone, and last for all
     leaps: Array  # in a trajectory
     warm_up: Array  # the sweeps between these two adapt the steps
@@ -49,7 +49,7 @@ class Point(NamedTuple):
     position: Array  # without bounds
     log_likelihood: Array
     log_step: Array
-    secant: Array  # the last trajectory's change of position and of gradient, within the metric
+    secant: Array  # the last trajectory's change of position and of gradient, and its last gradient
 
 
 def walkers(flat: Flat) -> range:
@@ -83,10 +83,10 @@ class AdaptedMoves(PlainKernel):
         gain = jnp.where(draw.number < stop, 2 / (2 + age) ** 0.6, 0)
         old = storage._replace(log_step=jnp.where(age == 0, scales.log_step, storage.log_step))
 
-        def one(words: jax.Array, point: Point, beta: Scalar, factor: jax.Array) -> Tree:
-            return _moved(self.tables, words, point, beta.astype(float), factor, draw.number, gain)
+        def one(words: jax.Array, point: Point, beta: Scalar, metric: Tree) -> Tree:
+            return _moved(self.tables, words, point, beta.astype(float), metric, draw.number, gain)
 
-        new, acceptance = jax.vmap(jax.vmap(one), (0, 0, 0, None))(words, old, beta, scales.factor)
+        new, acceptance = jax.vmap(jax.vmap(one), (0, 0, 0, None))(words, old, beta, scales[:2])
         fresh = jax.vmap(lambda own: freed(bounds, flat.draw(own, data)))(words[:, -1])
         position = jnp.where((beta == 0)[..., None], fresh[:, None], new.position)
         value = jax.vmap(jax.vmap(lambda x: flat.log_likelihood(bounded(bounds, x)[0], data)))(
@@ -101,12 +101,12 @@ def _moved(
     words: jax.Array,
     point: Point,
     beta: Scalar,
-    factor: jax.Array,
+    metric: tuple[jax.Array, jax.Array],
     sweep: Scalar,
     gain: Scalar,
 ) -> tuple[Point, Scalar]:
     """Return one replica after its moves, and how readily they were accepted."""
-    flat, data = terms.flat, terms.data
+    flat, data, (factor, narrowing) = terms.flat, terms.data, metric
     if flat.move:
         position = flat.move(words, point.position, beta, data)
         return point._replace(position=position), (position != point.position).mean(dtype="f4")
@@ -119,37 +119,52 @@ def _moved(
         return jnp.where(jnp.isfinite(prior), prior + tempered, -jnp.inf)
 
     def stretch(offset: jax.Array) -> jax.Array:
-        wide = (factor * offset.reshape(len(factor), 1, -1)).sum(-1).ravel()
+        wide = factor[:, 0, 0] * offset if factor.shape[-1] == 1 else factor[0] @ offset
         return jnp.pad(wide, (0, flat.size - flat.continuous))
 
     for_walk, for_leaps = jax.random.split(quick_key(words))
     if walkers(flat):
         point, acceptance = _walk(terms, for_walk, point, density, stretch, sweep, gain)
     if flat.uses_gradient:
-        point, acceptance = _leap(terms, for_leaps, point, density, stretch, gain)
+        point, acceptance = _leap(terms, for_leaps, point, density, stretch, narrowing, gain)
     return point, acceptance.astype(np.float32)
 
 
 def _leap(
-    terms: Terms, key: Key, point: Point, density: Density, stretch: Density, gain: Scalar
+    terms: Terms,
+    key: Key,
+    point: Point,
+    density: Density,
+    stretch: Density,
+    narrowing: jax.Array,
+    gain: Scalar,
 ) -> tuple[Point, Scalar]:
-    """One trajectory, in coordinates that start from 0 and in which the metric is 1."""
+    """One trajectory, in coordinates that start from 0 and in which the metric is 1.
+
+    Half of them shrink their steps where the gradient is steep, as in the neck of a funnel. A
+    second test asks that the same choice could be made at the end (GIST, arXiv:2404.15253).
+    """
     from blackjax import hmc
 
     def local(offset: jax.Array) -> Scalar:
         return density(_with_finite_gradient(point.position + stretch(offset)))
 
+    def log_width(state: Tree) -> Scalar:
+        return -jnp.log(1 + (state.logdensity_grad**2).sum() / (len(narrowing) + 2)) / 2
+
     for_step, for_move = jax.random.split(key)
-    chance = jax.random.uniform(for_step, dtype=np.float32)
-    jitter = jnp.where(chance < 0.25, 0.5 * _NARROWEST ** (4 * chance - 1), 0.25 + chance)
-    step, zero = jitter * jnp.exp(point.log_step[-1]), jnp.zeros_like(point.secant[0])
-    start = hmc.init(zero, local)
-    end, info = hmc.build_kernel()(for_move, start, local, step, zero + 1, terms.scales.leaps)
+    coin, jitter = jax.random.uniform(for_step, (2,), np.float32)
+    start, noise = hmc.init(jnp.zeros_like(narrowing), local), 2 * jitter - 1
+    log_size = jnp.where(coin < 0.5, log_width(start), 0) + noise * _JITTER
+    step, metric = jnp.exp(point.log_step[-1]), jnp.exp(2 * narrowing * log_size)
+    end, info = hmc.build_kernel()(for_move, start, local, step, metric, terms.scales.leaps)
+    could_return = (coin >= 0.5) | (abs(log_size - log_width(end)) <= _JITTER)
     change = gain * (info.acceptance_rate - _OF_TRAJECTORIES)
+    force = end.logdensity_grad
     return point._replace(
-        position=point.position + stretch(end.position),
+        position=point.position + stretch(jnp.where(could_return, end.position, 0)),
         log_step=point.log_step.at[-1].add(change.astype(np.float32)),
-        secant=jnp.stack([end.position, end.logdensity_grad - start.logdensity_grad]),
+        secant=jnp.stack([end.position, force - start.logdensity_grad, force]),
     ), info.acceptance_rate
 
 

@@ -15,7 +15,13 @@ def first_scales(flat: Flat, spread: np.ndarray, beta: np.ndarray) -> Scales:
     own = spread[: flat.continuous] if flat.continuous else np.ones(1)
     factor = np.diag(own)[None] if len(own) <= _MOST_DENSE else own[:, None, None]
     log_step = np.log(beta[-2] / (beta + beta[-2]))[:, None] / 2 + np.zeros(len(walkers(flat)) + 1)
-    return Scales(np.array([factor] * len(beta)), log_step, np.array(5), np.zeros(2))
+    return Scales(
+        np.array([factor] * len(beta)),
+        np.ones((len(beta), len(own))),
+        log_step,
+        np.array(5),
+        np.zeros(2),
+    )
 
 
 @np.errstate(all="ignore")
@@ -33,7 +39,9 @@ def fitted(flat: Flat, scales: Scales, seen: Point) -> Scales:
     position = in_blocks(seen.position[..., : flat.continuous])
     cloud = np.linalg.solve(scales.factor, position - position.mean(-1, keepdims=True))
     if flat.uses_gradient:
-        change = _from_secants(*map(in_blocks, np.moveaxis(seen.secant, 2, 0)), cloud.std(-1))
+        shift, force, gradient = np.moveaxis(seen.secant, 2, 0)
+        change = _from_secants(in_blocks(shift), in_blocks(force), cloud.std(-1))
+        scales = scales._replace(narrowing=_narrowing(gradient.astype(float)))
     else:
         size = _limited(cloud.std(-1))
         change = size * _power(_moments(cloud / size), 0.5)
@@ -54,7 +62,7 @@ def on_ladder(scales: Scales, place: np.ndarray) -> Scales:
     size = np.linalg.slogdet(scales.factor)[1].mean(1) / scales.factor.shape[-1]
     growth = np.exp(np.interp(place, old, size) - size[nearest])[:, None, None, None]
     log_step = np.stack([np.interp(place, old, one) for one in scales.log_step.T], axis=1)
-    return scales._replace(factor=scales.factor[nearest] * growth, log_step=log_step)
+    return Scales(scales.factor[nearest] * growth, scales.narrowing[nearest], log_step, *scales[3:])
 
 
 def _from_secants(shift: np.ndarray, force: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -70,6 +78,16 @@ def _from_secants(shift: np.ndarray, force: np.ndarray, width: np.ndarray) -> np
     root = _power(_moments(force * size), 0.5)
     inverse = np.linalg.inv(root)
     return size * _power(inverse @ _power(root @ _moments(shift / size) @ root, 0.5) @ inverse, 0.5)
+
+
+def _narrowing(gradient: np.ndarray) -> np.ndarray:
+    """Regress the log of each component (rung, sample, coordinate) on the log of the length."""
+    logs = np.log(gradient**2 + 0.01), np.log((gradient**2 + 0.01).sum(-1, keepdims=True))
+    own, whole = (x - x.mean(1, keepdims=True) for x in logs)
+    slope = (own * whole).sum(1) / (whole**2).sum(1)
+    # A slope of 1 is a guess that holds until the length varies more than a Gaussian's does.
+    trust = whole.var(1) / (whole.var(1) + 0.5)
+    return np.nan_to_num(1 + trust * (slope - 1), nan=1).clip(0, 1)
 
 
 def _limited(size: np.ndarray) -> np.ndarray:
