@@ -58,7 +58,7 @@ class LibraryLock:
         self.release()
 
 
-def open_store(path: Path) -> NetCDF4DataStore:
+def open_store(path: Path, group: str | None = None) -> NetCDF4DataStore:
     """Open the file that is at this real path now. Hold `ONE_THREAD`.
 
     xarray opens a file again by its path after `close`, pickling, or opening many others.
@@ -68,7 +68,7 @@ def open_store(path: Path) -> NetCDF4DataStore:
         manager = CachingFileManager(_open_version, path, _version(path), mode="r", lock=lock)  # type: ignore[type-var]
         _readers[manager] = path
         with contextlib.suppress(ReplacedError):  # a run has just written its next checkpoint
-            return NetCDF4DataStore(manager, mode="r", lock=lock)
+            return NetCDF4DataStore(manager, group, mode="r", lock=lock)
 
 
 def close_readers(path: Path) -> None:

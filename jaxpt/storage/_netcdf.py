@@ -41,11 +41,14 @@ _SLAB_BYTES = 2**25
 _JSON_ATTRS, _JSON_VALUES = "jaxpt_json_attributes", "jaxpt_json_values"
 # A file with stand-ins has version 4, and keeps the dataset's own version under this name.
 _OWN_VERSION = "jaxpt_dataset_version"
+# Only the file of a tree has this attribute, which lists its groups.
+_GROUPS = "jaxpt_groups"
 
 
-def save(dataset: xr.Dataset, path: PathLike) -> None:
+def save(dataset: xr.Dataset | xr.DataTree, path: PathLike) -> None:
     """Write `dataset` to `path` as NetCDF-4, which plain `xarray.open_dataset` can read.
 
+    A tree, such as the result of `infer`, is written as groups, for `xarray.open_datatree`.
     The file is replaced all at once, so a failed write leaves the old one whole, and a
     notebook that has the old one open can go on reading it.
 
@@ -56,8 +59,26 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
         >>> path.exists()
         True
     """
-    if not isinstance(dataset, xr.Dataset):
+    if isinstance(dataset, xr.DataTree):
+        root = dataset.to_dataset()
+        groups = {
+            node.relative_to(dataset): node.to_dataset(inherit=False) for node in dataset.descendants
+        }
+        root = root.assign_attrs({_GROUPS: json.dumps(list(groups))})
+    elif isinstance(dataset, xr.Dataset):
+        root, groups = dataset, {}
+    else:
         raise TypeError(f"save takes a Dataset and then a path, not {type(dataset).__name__}")
+    writers = {name: _writer(group) for name, group in ({"": root} | groups).items()}
+    with replacing(path, close_readers) as scratch, creating(scratch, dataset.nbytes) as file:
+        for name, write in writers.items():
+            with LibraryLock():
+                group = file.createGroup(name) if name else file
+            write(group)
+
+
+def _writer(dataset: xr.Dataset) -> Callable[[netCDF4.Dataset], None]:
+    """Encode a dataset now, and return what writes it to a file or a group."""
     # Encodings left by an earlier load would cut longer strings down to the old width.
     plain = dataset.drop_encoding()
     plain.attrs = _encode_attrs(plain.attrs)
@@ -79,21 +100,24 @@ def save(dataset: xr.Dataset, path: PathLike) -> None:
     small = _each_variable(to_stand_in, plain.drop_vars(large).compute())
     compressed = [legal_name(name) for name in dataset if dataset[name].encoding.get("zlib")]
     encoding = {name: {"zlib": True} for name in compressed if name in small}
-    with replacing(path, close_readers) as scratch, creating(scratch, plain.nbytes) as file:
+
+    def write(file: netCDF4.Dataset) -> None:
         with ONE_THREAD:
             small.dump_to_store(NetCDF4DataStore(file, mode="w"), encoding=encoding)
         for name, variable in large.items():
             _append_in_slabs(file, str(name), variable)
 
+    return write
 
-def load(path: PathLike) -> xr.Dataset:
+
+def load(path: PathLike) -> Any:
     """Return a saved dataset. Up to 256 MiB it is read whole; beyond that, on demand.
 
     Args:
         path: A file written by `save`, a checkpoint or a study.
 
     Returns:
-        The dataset as it was saved.
+        The dataset as it was saved, or the tree.
 
     Example:
         >>> import jaxpt, pathlib, tempfile, xarray
@@ -102,11 +126,19 @@ def load(path: PathLike) -> xr.Dataset:
         >>> jaxpt.load(path).attrs["pair"]
         (0, 'a')
     """
+    root = _load_group(path, None)
+    if _GROUPS not in root.attrs:
+        return root
+    groups = {name: _load_group(path, name) for name in json.loads(root.attrs.pop(_GROUPS))}
+    return xr.DataTree.from_dict({"/": root} | groups)
+
+
+def _load_group(path: PathLike, group: str | None) -> xr.Dataset:
     file = Path(path).expanduser()
     if not file.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     try:
-        dataset = _open(file.resolve())
+        dataset = _open(file.resolve(), group)
     except (OSError, RuntimeError, AttributeError, KeyError, UnicodeError) as error:
         if is_being_written(file):
             raise BlockingIOError(
@@ -145,9 +177,9 @@ def _as_it_was(stored: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _open(path: Path) -> xr.Dataset:
+def _open(path: Path, group: str | None) -> xr.Dataset:
     with ONE_THREAD, contextlib.ExitStack() as closing:
-        store = closing.enter_context(contextlib.closing(open_store(path)))
+        store = closing.enter_context(contextlib.closing(open_store(path, group)))
         dataset = xr.open_dataset(store, engine="store", decode_timedelta=False, cache=False)
         dataset.encoding["source"] = str(path)
         if dataset.nbytes <= LARGE_BYTES:
