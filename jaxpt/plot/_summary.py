@@ -1,4 +1,4 @@
-"""One page on a run, a tuning, a search or a study."""
+"""One page on a run, a tuning, a search, a study or an inference."""
 
 import warnings
 
@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxpt._warnings import UnreliableWarning
 from jaxpt.analysis._health import bottleneck, complaints, praise
-from jaxpt.plot import _ladders, _physics, _studies
+from jaxpt.plot import _ladders, _physics, _posteriors, _studies
 from jaxpt.plot._canvas import page, panel, wrapped
 from jaxpt.plot._captions import caption
 from jaxpt.plot._data import average, get, is_search, measured, spins
@@ -18,7 +18,7 @@ from jaxpt.plot._search import best_over_time
 from jaxpt.storage._meanings import OBJECTIVES
 
 
-def summary(data: xr.Dataset, *, per_spin: bool = False, name: str | None = None) -> Figure:
+def summary(data: xr.Dataset | xr.DataTree, *, per_spin: bool = False, name: str | None = None) -> Figure:
     """Return one page on the health of a ladder, and warn of what to change.
 
     The verdict is the figure's `suptitle`, and the caption its `supxlabel`. It judges how
@@ -27,6 +27,7 @@ def summary(data: xr.Dataset, *, per_spin: bool = False, name: str | None = None
     Args:
         data: A result of `sample` or `tune`. For one of `solve`, the page shows the progress in
             place of thermal averages. For a study, it compares the methods on each class.
+            For a result of `infer`, it shows the barrier, the round trips and the evidence.
         per_spin: Divide energies and heat capacities by the number of spins.
         name: What the caption calls the problem, such as "3D ±J spin glass".
 
@@ -40,6 +41,8 @@ def summary(data: xr.Dataset, *, per_spin: bool = False, name: str | None = None
         >>> run = jaxpt.sample(key, glass, [1.5, 3, 1e9], 1000, 8, 100)
         >>> verdict = jaxpt.plot.summary(run).get_suptitle()
     """
+    if isinstance(data, xr.DataTree):
+        return _judged(*_posteriors.of_inference(data, name), "darkgreen")
     if isinstance(data, xr.Dataset) and "case" in data.coords:
         return _of_study(data if "case" in data.dims else _as_one_case(data), name)
     get(data, "swap_acceptance", "sample, solve, tune or study")
