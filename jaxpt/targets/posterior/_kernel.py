@@ -1,7 +1,7 @@
 """A sweep of a posterior: BlackJAX's moves on each rung, and a fresh draw on the hottest."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,6 +68,11 @@ class AdaptedMoves(PlainKernel):
     """`tables` are `Terms`. All rungs take equally many steps, so that none waits for another."""
 
     name = "posterior"
+    # These halve the time to compile, which is most of the time for a cheap likelihood.
+    cpu_options: ClassVar = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+    }
 
     @classmethod
     def tiling(cls, job: Job) -> Tiling:
