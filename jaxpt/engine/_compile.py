@@ -99,6 +99,9 @@ def _compile(
         if spec.backend.is_native:
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # a later XLA may lack them
                 return compile_with(SAFE_OPTIONS)
+        if kind.cpu_options and mesh.devices.flat[0].platform == "cpu":
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return compile_with(kind.cpu_options)
         return compile_with()
 
     if not as_native:

@@ -76,6 +76,7 @@ class Kernel(abc.ABC):
     name: ClassVar[str]
     is_exact: ClassVar[bool] = True  # else it may only search
     needs: ClassVar[str] = "a run without cluster moves"  # what `accepts` asks for, in words
+    cpu_options: ClassVar[dict[str, object]] = {}  # for XLA, where the tile is not native
 
     tables: Tree  # arrays that all tiles share
     weights: Tree  # arrays that depend on the tile's instances

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxpt.problems._model import Model
+from jaxpt.problems._posterior import Posterior
 from jaxpt.problems._problem import check_problem, constraints_of
 from jaxpt.targets._base import Target
 from jaxpt.targets._searchable import INFEASIBLE, Landscape, Minimum, Presolved, Searchable
@@ -39,6 +40,8 @@ def searchable(problem: Any) -> Searchable:
     if isinstance(problem, Model):
         model = SearchedModel(problem)
         return model.for_sampling(model.widest_ends()[0])
+    if isinstance(problem, Posterior):
+        raise TypeError("a Posterior needs no temperatures: pass it to jaxpt.infer(key, posterior)")
     check_problem(problem, keeps_constraints=True)
     constraints = constraints_of(problem)
     return Ising(problem) if constraints is None else Constrained(problem, constraints)
