@@ -1,7 +1,7 @@
 """A ladder of β from 1 down to 0 with equal rejection rates (Syed et al., arXiv:1905.02939)."""
 
 import numpy as np
-from scipy.special import erfinv
+import scipy
 
 # Each number of rungs is a program to compile, so there are few.
 _RUNGS = np.array([4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
@@ -31,7 +31,7 @@ def lengths(beta: np.ndarray, log_likelihoods: np.ndarray) -> np.ndarray:
     # No ladder helps a draw from the prior whose likelihood is zero, so it does not count.
     counts = np.isfinite(gain)
     rate = np.where(counts, -np.expm1(np.minimum(gain, 0)), 0).sum(0) / counts.sum(0).clip(1)
-    return 2 / np.sqrt(np.pi) * erfinv(rate.clip(_LEAST_REJECTION, _MOST_REJECTION))
+    return 2 / np.sqrt(np.pi) * scipy.special.erfinv(rate.clip(_LEAST_REJECTION, _MOST_REJECTION))
 
 
 def equalised(beta: np.ndarray, lengths: np.ndarray, rungs: int) -> tuple[np.ndarray, np.ndarray]:

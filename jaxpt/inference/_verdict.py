@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtri, ndtri
+import scipy
 
 from jaxpt.inference._evidence import Evidence, evidence
 from jaxpt.inference._tally import Tally
@@ -39,7 +39,7 @@ def judge(tally: Tally, draws: Iterable[np.ndarray]) -> Verdict:
         f"{(trips == 0).sum()} of {runs} runs made no round trip": not trips.all(),
         f"the runs disagree on the draws, with an R-hat of {worst:.3f}": worst > _BAD_R_HAT,
         f"the runs disagree on it, from {found.by_run.min():.2f} to {found.by_run.max():.2f}": (
-            found.discord > fdtri(runs - 1, 3 * runs, 1 - _FALSE_ALARM)
+            found.discord > scipy.special.fdtri(runs - 1, 3 * runs, 1 - _FALSE_ALARM)
         ),
         "it was still drifting": found.drift > MOST_DRIFT,
         "too few draws from the prior had any likelihood": not np.isfinite(found.value),
@@ -68,7 +68,9 @@ def r_hat(draws: np.ndarray) -> float:
         bulk = halves[:, start : start + _COLUMNS].astype(float)
         with np.errstate(all="ignore"):
             ranks = pd.DataFrame(np.hstack([bulk, abs(bulk - np.median(bulk, 0))])).rank().values
-            scores = ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(2 * len(draws), half, -1)
+            scores = scipy.special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(
+                2 * len(draws), half, -1
+            )
             ratio = scores.mean(1).var(0, ddof=1) / scores.var(1, ddof=1).mean(0)
         # A constant has no R-hat.
         worst = np.fmax.reduce(np.sqrt(1 - 1 / half + ratio), initial=worst)

@@ -1,6 +1,5 @@
 """A `Posterior` as a target. Its energy is −log likelihood, and its hottest rung is the prior."""
 
-import contextlib
 import functools
 import hashlib
 from typing import Self
@@ -9,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxpt._types import Key, Ladder, Records, Shape, States, Variables
-from jaxpt.kernels._backend import users_backend
 from jaxpt.kernels._rules import Rule
 from jaxpt.problems._posterior import require_extra
 from jaxpt.problems._statement import Statement
@@ -18,24 +16,6 @@ from jaxpt.targets._user_code import Trial
 from jaxpt.targets.posterior import _flat, _scales, _survey
 from jaxpt.targets.posterior._bounds import bounded, find_bounds, freed
 from jaxpt.targets.posterior._kernel import AdaptedMoves, Point, Scales, Terms, walk_steps, walkers
-
-
-def best_precision(stated: Statement) -> contextlib.AbstractContextManager[None]:
-    """Return a context with float64 on a CPU, if the user's functions can work in it.
-
-    Sums over data lose the acceptance test in float32, often by a cancellation that leaves no sign.
-    """
-    if users_backend().asks_host or jax.config.values["jax_enable_x64"]:
-        return contextlib.nullcontext()
-    with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
-        data = _flat.traceable(stated.data)
-        layout = _flat.parameter_layout(stated, data)
-        both = jax.make_jaxpr(lambda *x: (stated.log_prior(*x), stated.log_likelihood(*x)))
-        is_narrow = any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(layout))
-        # A callback runs on another thread, which this context does not reach.
-        if not is_narrow and "_callback[" not in str(both(layout, data)):
-            return jax.enable_x64(True)
-    return contextlib.nullcontext()
 
 
 class PosteriorTarget(Target):
