@@ -18,7 +18,9 @@ from jaxpt.plot._search import best_over_time
 from jaxpt.storage._meanings import OBJECTIVES
 
 
-def summary(data: xr.Dataset | xr.DataTree, *, per_spin: bool = False, name: str | None = None) -> Figure:
+def summary(
+    data: xr.Dataset | xr.DataTree, *, per_spin: bool = False, name: str | None = None
+) -> Figure:
     """Return one page on the health of a ladder, and warn of what to change.
 
     The verdict is the figure's `suptitle`, and the caption its `supxlabel`. It judges how

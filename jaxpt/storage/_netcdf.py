@@ -62,7 +62,8 @@ def save(dataset: xr.Dataset | xr.DataTree, path: PathLike) -> None:
     if isinstance(dataset, xr.DataTree):
         root = dataset.to_dataset()
         groups = {
-            node.relative_to(dataset): node.to_dataset(inherit=False) for node in dataset.descendants
+            node.relative_to(dataset): node.to_dataset(inherit=False)
+            for node in dataset.descendants
         }
         root = root.assign_attrs({_GROUPS: json.dumps(list(groups))})
     elif isinstance(dataset, xr.Dataset):

@@ -11,7 +11,8 @@ from jaxpt.targets.constrained._target import Constrained
 from jaxpt.targets.ising._target import Ising
 from jaxpt.targets.model._searched import SearchedModel
 from jaxpt.targets.model._target import ModelTarget
-from jaxpt.targets.posterior._target import PosteriorTarget, best_precision
+from jaxpt.targets.posterior._precision import best_precision
+from jaxpt.targets.posterior._target import PosteriorTarget
 
 __all__ = [
     "INFEASIBLE",
