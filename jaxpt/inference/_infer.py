@@ -15,7 +15,7 @@ from jaxpt._warnings import UnreliableWarning
 from jaxpt.inference._rounds import Rounds
 from jaxpt.inference._verdict import judge, rounding_doubts
 from jaxpt.problems._posterior import Posterior, statement_of
-from jaxpt.runs import Checkpoint, CheckpointFile, Loop
+from jaxpt.runs import CheckpointFile, Loop
 from jaxpt.storage._atomic import PathLike
 from jaxpt.storage._meanings import describe
 from jaxpt.targets import PosteriorTarget, best_precision
@@ -73,7 +73,7 @@ def infer(
     """
     key, stated = np.asarray(key_words(key)), statement_of(posterior)
     error, draws = positive_number("error", error), whole_number("draws", draws, minimum=32)
-    runs, attrs = whole_number("runs", runs, minimum=4), {"key": key, "draws": draws}
+    runs = whole_number("runs", runs, minimum=4)
     with (
         Loop(None, time_limit, progress, catch_sigterm=checkpoint is not None) as loop,
         best_precision(stated),
@@ -81,21 +81,10 @@ def infer(
         file = None
         if checkpoint is not None:
             file = CheckpointFile("infer", checkpoint, checkpoint_every, loop)
-        target, rungs = PosteriorTarget(key, stated), []
-        if file:
-            file.read(target.fingerprint(), lambda stored: rungs.append(stored.sizes["rung"]))
-        rounds = Rounds(key, target, runs, draws, *rungs)
-
-        def store(file: CheckpointFile) -> Checkpoint:
-            return Checkpoint(file, rounds.simulation, loop, steers=rounds)
-
-        if file:
-            store(file).resume(attrs)
-        is_good = rounds.run(loop, error, lambda: file and store(file).write_if_due(attrs))
-        if file:
-            store(file).write(attrs)
+        rounds = Rounds(key, PosteriorTarget(key, stated), runs, draws, loop, file)
+        is_good = rounds.run(error)
         reason = "converged" if is_good else "interrupted" if loop.interrupted else "time_limit"
-        result = _result(rounds, attrs | loop.attrs() | {"stop_reason": reason}, loop.elapsed)
+        result = _result(rounds, loop.attrs() | {"stop_reason": reason}, loop.elapsed)
     _warn_of_trouble(result["tempering"], error)
     return result
 
@@ -123,7 +112,7 @@ def _result(rounds: Rounds, attrs: dict[str, Any], seconds: float) -> xr.DataTre
     ladder = describe(_numbered(tempering).assign_coords(beta=("rung", tally["beta"])))
     ladder["is_reliable"].attrs["long_name"] = "nothing casts doubt on the evidence and its error"
     ladder["r_hat"].attrs["long_name"] = "largest rank-normalised split R-hat of the draws"
-    ladder.attrs = attrs | target.attrs()
+    ladder.attrs = rounds.attrs | attrs | target.attrs()
     ladder.attrs |= {
         "doubts": "; ".join(doubts),
         "move": target.move,

@@ -3,18 +3,17 @@
 Between two rounds the ladder and the metrics move. The final one goes on until it is good.
 """
 
-from collections.abc import Callable
 from typing import cast
 
 import numpy as np
 
 from jaxpt._keys import derive
 from jaxpt._options import Options
-from jaxpt._types import Key, Records
+from jaxpt._types import Key, Records, Variables
 from jaxpt.inference import _ladder
 from jaxpt.inference._tally import Tally
 from jaxpt.inference._verdict import GOOD_R_HAT, MOST_DRIFT, judge
-from jaxpt.runs import Loop, Simulation, measurements
+from jaxpt.runs import Checkpoint, CheckpointFile, Loop, Simulation, measurements
 from jaxpt.targets import PosteriorTarget
 
 # Short rounds come twice, since a metric improves by only so much in each. Later ones double.
@@ -28,16 +27,29 @@ class Rounds:
     """A `Steering` that also replaces its simulation, when the barrier asks for other rungs."""
 
     def __init__(
-        self, key: Key, target: PosteriorTarget, runs: int, draws: int, rungs: int | None = None
+        self,
+        key: Key,
+        target: PosteriorTarget,
+        runs: int,
+        draws: int,
+        loop: Loop,
+        file: CheckpointFile | None,
     ) -> None:
+        self.attrs = {"key": key, "draws": draws}
         self._key, self._options, self._draws = key, Options(runs, record=("state",)), draws
-        beta = _ladder.first_ladder(target.prior_log_likelihoods, target.sites, rungs)
-        self.simulation = self._simulation(target.started(beta), len(beta))
+        self._loop, self._file, stored = loop, file, []
+        if file:
+            file.read(target.fingerprint(), lambda dataset: stored.append(dataset.sizes["rung"]))
+        beta = _ladder.first_ladder(target.prior_log_likelihoods, target.sites, *stored)
+        self._start_simulation(target.started(beta), len(beta))
         self.number = self.sweeps = 0
         self.likelihood_calls = len(target.prior_log_likelihoods)
         self.earlier_compiling = 0.0
-        self._begin(self.target, beta, _FIRST_LENGTHS[0], is_final=False)
         self._previous = Tally(sweeps=np.array(0))
+        if self._checkpoint and stored:
+            self._checkpoint.resume(self.attrs)
+        else:
+            self._begin(self.target, beta, _FIRST_LENGTHS[0], is_final=False)
 
     @property
     def target(self) -> PosteriorTarget:
@@ -55,20 +67,26 @@ class Rounds:
             for at in ("present_", "previous_")
         )
 
-    def run(self, loop: Loop, error: float, after_chunk: Callable[[], None]) -> bool:
+    def run(self, error: float) -> bool:
         """Go on until the result is good or the loop stops, and say whether it is good."""
+        is_good = self._run(error)
+        if self._checkpoint:
+            self._checkpoint.write(self.attrs)
+        return is_good
 
+    def _run(self, error: float) -> bool:
         def note(records: Records) -> None:
             runs, count, rungs = records["state_log_likelihood"].shape
             self.sweeps += count
             self.likelihood_calls += runs * count * rungs * self.target.calls_per_sweep
             if self.simulation.position > self.start:
-                self._tally.add({name: x.swapaxes(0, 1) for name, x in records.items()})
+                self._tally.add(records)
             elif self.simulation.position == self.start:
                 self.simulation.set_ladder(self.simulation.ladder)  # to forget the warm-up
-            after_chunk()
+            if self._checkpoint:
+                self._checkpoint.write_if_due(self.attrs)
 
-        while all(loop.run(self.simulation, end, note) for end in (self.start, self.until)):
+        while all(self._loop.run(self.simulation, end, note) for end in (self.start, self.until)):
             tally = self._measured()
             if not tally["is_final"]:
                 self._adapt()
@@ -78,7 +96,7 @@ class Rounds:
                 verdict = judge(tally, [x for _, x in self.parameters(tally).values()])
             found = verdict.evidence
             status = f"log Z = {found.value:.2f} ± {found.error:.2f}, R-hat {verdict.r_hat:.3f}"
-            loop.bar.set_postfix_str(status, refresh=False)
+            self._loop.bar.set_postfix_str(status, refresh=False)
             if verdict.is_good(error) and tally.sweeps >= self._draws:
                 return True
             # So far from mixing after so long, it has more to gain from tuning than to lose.
@@ -91,12 +109,13 @@ class Rounds:
 
     def longest(self) -> Tally:
         """Return the present round, unless it has hardly begun."""
-        is_behind = self._tally.sweeps < min(
-            self._previous.sweeps, self._draws if self._tally["is_final"] else np.inf
-        )
-        return self._previous if is_behind else self._measured()
+        tally, before = self._tally, self._previous.sweeps
+        if not tally.sweeps and not before:  # it was stopped within the first warm-up
+            tally.add(self.simulation.advance(1))
+        enough = min(before, self._draws) if tally["is_final"] else before
+        return self._measured() if tally.sweeps >= enough else self._previous
 
-    def parameters(self, tally: Tally) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    def parameters(self, tally: Tally) -> Variables:
         return self.target.parameters(tally.kept("cold_position").swapaxes(0, 1))
 
     def _measured(self) -> Tally:
@@ -121,7 +140,7 @@ class Rounds:
         )
         if rungs != len(tally["beta"]):
             old, states = self.simulation, self.simulation.states()
-            self.simulation = self._simulation(target, rungs)
+            self._start_simulation(target, rungs)
             self.earlier_compiling += old.compile_seconds
             # Only the hottest rung may hold a state of zero likelihood.
             nearest = np.minimum(np.rint(place).astype(int), len(tally["beta"]) - 2)
@@ -142,7 +161,8 @@ class Rounds:
         room = max(_ROOM, 2 * self._draws)
         self._tally = Tally.empty(beta, simulation.empty_traces(), room, is_final)
 
-    def _simulation(self, target: PosteriorTarget, rungs: int) -> Simulation:
+    def _start_simulation(self, target: PosteriorTarget, rungs: int) -> None:
         """It depends only on the number of rungs, which is all that resuming knows beforehand."""
-        key = derive(self._key, "infer", rungs)
-        return Simulation(key, target, np.arange(1.0, rungs + 1), self._options)
+        key, ladder = derive(self._key, "infer", rungs), np.arange(1.0, rungs + 1)
+        self.simulation = new = Simulation(key, target, ladder, self._options)
+        self._checkpoint = self._file and Checkpoint(self._file, new, self._loop, steers=self)

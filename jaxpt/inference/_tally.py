@@ -34,7 +34,8 @@ class Tally(dict[str, np.ndarray]):
         return int(self["sweeps"])
 
     def add(self, records: Records) -> None:
-        """Take in states (sweep, run, rung, ...)."""
+        """Take in states (run, sweep, rung, ...)."""
+        records = {name: x.swapaxes(0, 1) for name, x in records.items()}
         values, start = records["state_log_likelihood"].astype(float), self.sweeps
         cold = {f"cold_{x}": records[f"state_{x}"][:, :, 0] for x in ("position", "log_likelihood")}
         for name, new in (records | cold).items():

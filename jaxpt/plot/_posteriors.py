@@ -18,7 +18,8 @@ def of_inference(result: xr.DataTree, name: str | None) -> tuple[Figure, list[st
     run = result["tempering"].to_dataset()
     runs, rungs = run.sizes["chain"], run.sizes["rung"]
     text = f"{name or 'A posterior'}: {runs} runs of {rungs} rungs, {run.attrs['sweeps']:,} sweeps "
-    text += "after tuning. Bars are one standard error over the runs. The band is the estimate's."
+    text += "after tuning. Bars are one standard error over the runs."
+    text += " The band in (d) is the estimate, with its error."
     figure, axes = page(4, text)
 
     beta, rejection = run["beta"].values, 1 - run["swap_acceptance"].mean("chain").values
