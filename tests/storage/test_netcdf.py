@@ -45,3 +45,10 @@ def test_saving_over_an_open_file_and_joining_runs(key, tmp_path):
         jaxpt.save(joined, path)
         assert in_a_notebook.equals(short)
     assert jaxpt.load(path).site.values.tolist() == ["a", "name", "ä longer"]
+
+
+def test_a_tree_keeps_its_groups_and_their_awkward_parts(tmp_path):
+    inner = xr.Dataset({"a b ": ("n", [1j, 2])}, attrs={"pair": (0, "a")})
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(coords={"n": [3, 4]}), "one/two": inner})
+    jaxpt.save(tree, tmp_path / "tree.nc")
+    xr.testing.assert_identical(jaxpt.load(tmp_path / "tree.nc"), tree)
