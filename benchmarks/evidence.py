@@ -1,6 +1,7 @@
 """The evidence of `infer`: whether its error bar is honest, and what it costs beside its peers.
 
 python benchmarks/evidence.py coverage [CASE ...] [--seeds 20]
+python benchmarks/evidence.py calibration [--seeds 100]
 python benchmarks/evidence.py peers [CASE ...] [--cap 20]
 
 `peers` gives each sampler a fresh process, and its clock starts after the imports. The peers are
@@ -73,6 +74,33 @@ def covered(table):
         for name, part in table.groupby("case", sort=False)
     ]
     return pd.DataFrame(rows)
+
+
+def calibration(count):
+    """Simulation-based calibration: the true parameters must rank uniformly among the draws."""
+    import jax
+    import numpyro
+    import numpyro.distributions as dist
+    from scipy.stats import kstest
+
+    import jaxpt
+
+    def model(y):
+        root = numpyro.sample("root", dist.Normal(0.5, 1))  # its sign makes two modes
+        spread = numpyro.sample("spread", dist.LogNormal(-1, 0.5))
+        with numpyro.plate("group", 3):
+            effect = numpyro.sample("effect", dist.Normal(root**2, spread))
+            numpyro.sample("y", dist.Normal(effect, 0.3), obs=y)
+
+    rows, random = [], np.random.default_rng(0)
+    for seed in range(count):
+        true = {"root": random.normal(0.5, 1), "spread": random.lognormal(-1, 0.5)}
+        true["effect"] = random.normal(true["root"] ** 2, true["spread"], 3)
+        posterior = jaxpt.Posterior.from_numpyro(model, random.normal(true["effect"], 0.3))
+        draws = jaxpt.infer(jax.random.key(seed), posterior)["posterior"]
+        rows.append({n: (draws[n].values < x).mean((0, 1)).flat[0] for n, x in true.items()})
+        table = save_rows("evidence_calibration", rows)
+    print({name: f"p = {kstest(table[name], 'uniform').pvalue:.2f}" for name in table})
 
 
 def outcome(seconds, calls, value, error, is_done):
@@ -236,7 +264,7 @@ def peers(names, cap):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("command", choices=["coverage", "peers"])
+    parser.add_argument("command", choices=["coverage", "calibration", "peers"])
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=1)
@@ -244,5 +272,7 @@ if __name__ == "__main__":
     given = parser.parse_args()
     if given.command == "coverage":
         coverage(given.cases or CASES, range(given.first_seed, given.first_seed + given.seeds))
+    elif given.command == "calibration":
+        calibration(given.seeds)
     else:
         peers(given.cases or COMPARED, given.cap)

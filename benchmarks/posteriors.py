@@ -89,7 +89,7 @@ def product(n):
 
 
 def funnel(size=10):
-    """The likelihood is the funnel over the reference, a Gaussian that is narrower than its mouth."""
+    """The likelihood is the funnel over the reference, a Gaussian narrower than its mouth."""
     reference = np.array([3.0] + [10.0] * (size - 1))
 
     def log_likelihood(xp, x):
