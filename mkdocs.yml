@@ -45,6 +45,7 @@ nav:
       - measuring.md
       - plots.md
       - models.md
+      - inference.md
       - gradients.md
       - studies.md
       - large-runs.md
