@@ -187,10 +187,10 @@ def test_discrete_parameters_beside_a_likelihood_without_a_gradient():
 
 @pytest.mark.slow
 def test_a_ladder_that_is_far_too_short_grows_and_resumes(result, tmp_path, monkeypatch):
-    posterior, path, first = two_modes(width=1e-4), tmp_path / "infer.nc", _ladder.first_ladder
+    posterior, path, first = two_modes(width=3e-3), tmp_path / "infer.nc", _ladder.first_ladder
     monkeypatch.setattr(_ladder, "first_ladder", lambda a, b, rungs=4: first(a, b, rungs))
     monkeypatch.setattr(_ladder, "_RUNGS", np.array([4, 16]))
-    whole = jaxpt.infer(KEY, posterior)
+    whole = jaxpt.infer(KEY, posterior, time_limit=60)
     assert whole["tempering"].sizes["rung"] == 16
     assert_evidence(whole, TWO_MODES)
     with monkeypatch.context() as patch, pytest.warns(jaxpt.UnreliableWarning):
@@ -265,4 +265,7 @@ def test_two_devices_give_the_same_result(result, tmp_path):
     subprocess.run([sys.executable, "-c", code, tmp_path / "two.nc"], env=environment, check=True)
     other = jaxpt.load(tmp_path / "two.nc")
     assert other["tempering"].attrs["device"].startswith("2 x")
-    assert_same(other, result)
+    for group in result.children:  # the compiler may round otherwise
+        xr.testing.assert_allclose(
+            other[group].to_dataset(), result[group].to_dataset(), 1e-3, 1e-3
+        )

@@ -119,8 +119,8 @@ def _moved(
     def density(position: jax.Array, reference: Scalar = point.log_likelihood) -> Scalar:
         values, jacobian = bounded(terms.bounds, position)
         # A large likelihood would otherwise round the other terms away.
-        tempered = beta * (flat.log_likelihood(values, data) - reference)
-        prior = flat.log_prior(values, data) + jacobian
+        tempered = beta * (flat.log_likelihood(_with_finite_gradient(values), data) - reference)
+        prior = flat.log_prior(_with_finite_gradient(values), data) + jacobian
         return jnp.where(jnp.isfinite(prior), prior + tempered, -jnp.inf)
 
     def stretch(offset: jax.Array) -> jax.Array:
@@ -152,7 +152,7 @@ def _leap(
     from blackjax import hmc
 
     def local(offset: jax.Array) -> Scalar:
-        return density(_with_finite_gradient(point.position + stretch(offset)))
+        return density(point.position + stretch(offset))
 
     def log_width(state: Tree) -> Scalar:
         return -jnp.log(1 + (state.logdensity_grad**2).sum() / (len(narrowing) + 2)) / 2

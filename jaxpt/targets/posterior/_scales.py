@@ -41,6 +41,10 @@ def fitted(flat: Flat, scales: Scales, seen: Point) -> Scales:
     if flat.uses_gradient:
         shift, force, gradient = np.moveaxis(seen.secant, 2, 0)
         change = _from_secants(in_blocks(shift), in_blocks(force), cloud.std(-1))
+        # Without curvature, as between hard walls, a coordinate's scale would grow for ever.
+        new = scales.factor @ change
+        room = _limited(np.minimum(2 * position.std(-1) / np.linalg.norm(new, axis=-1), 1))
+        change += np.linalg.solve(scales.factor, (room - 1) * new)
         scales = scales._replace(narrowing=_narrowing(gradient.astype(float)))
     else:
         size = _limited(cloud.std(-1))
