@@ -22,9 +22,11 @@ from jaxpt.analysis._differentiable import expectation, log_partition
 from jaxpt.analysis._tts import tts
 from jaxpt.formats._formats import read
 from jaxpt.formats._writing import write
+from jaxpt.inference import infer
 from jaxpt.problems._constructors import ising, maxcut, qubo
 from jaxpt.problems._higher_order import maxsat, polynomial
 from jaxpt.problems._model import Model
+from jaxpt.problems._posterior import Posterior
 from jaxpt.problems._problem import Problem
 from jaxpt.runs import sample, tune
 from jaxpt.solving import solve
@@ -37,6 +39,7 @@ __all__ = [
     "InfeasibleWarning",
     "JaxptWarning",
     "Model",
+    "Posterior",
     "Problem",
     "ShortSearchWarning",
     "SpeedWarning",
@@ -44,6 +47,7 @@ __all__ = [
     "__version__",
     "analysis",
     "expectation",
+    "infer",
     "ising",
     "load",
     "log_partition",

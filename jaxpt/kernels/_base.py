@@ -81,6 +81,7 @@ class Kernel(abc.ABC):
     needs: ClassVar[str] = "a run without cluster moves"  # what `accepts` asks for, in words
     # If a ladder may be split among workers: the fewest rungs for which a part saves time.
     fewest_split_rungs: ClassVar[int | None] = None
+    cpu_options: ClassVar[dict[str, object]] = {}  # for XLA, where the tile is not native
 
     tables: Tree  # arrays that all tiles share
     weights: Tree  # arrays that depend on the tile's instances
