@@ -53,6 +53,11 @@ class Constraints:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Constraints) and self.digest == other.digest
 
+    def for_scipy(self) -> "scipy.optimize.LinearConstraint":
+        return scipy.optimize.LinearConstraint(
+            self.matrix.copy(), self.lower.copy(), self.upper.copy()
+        )
+
     def blurred(self) -> list[str]:
         """Name the rows that a state may break though it keeps the whole `rows`."""
         is_open = abs(self.matrix) @ (self.rows.forced == FREE) > 0

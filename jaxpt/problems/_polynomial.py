@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint
+import scipy
 
 from jaxpt._checks import spin_array
 from jaxpt.problems._constraints import Constraints
@@ -42,11 +42,9 @@ class Polynomial:
         return None if self.planted_state is None else self.energy(self.planted_state)
 
     @property
-    def constraints(self) -> LinearConstraint | None:
+    def constraints(self) -> "scipy.optimize.LinearConstraint | None":
         """The rows that x = (s + 1) / 2 must satisfy, or None. Hard clauses are not among them."""
-        if (stated := self._constraints) is None:
-            return None
-        return LinearConstraint(stated.matrix.copy(), stated.lower.copy(), stated.upper.copy())
+        return None if self._constraints is None else self._constraints.for_scipy()
 
     def energy(self, spins: Any) -> Any:
         """Return what is minimised, for ±1 `spins` (..., site). True is +1.

@@ -116,7 +116,7 @@ def require_extra(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
-        raise ImportError(f'this needs {name}: pip install "jaxpt[bayes]"') from error
+        raise ImportError(f"this needs {name}, of the extra 'bayes': pip install {name}") from error
 
 
 def _without_data(function: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -104,11 +104,7 @@ class Problem:
     @property
     def constraints(self) -> "scipy.optimize.LinearConstraint | None":
         """All rows that x = (s + 1) / 2 must satisfy, as one sparse constraint; or None."""
-        if (stated := self._constraints) is None:
-            return None
-        return scipy.optimize.LinearConstraint(
-            stated.matrix.copy(), stated.lower.copy(), stated.upper.copy()
-        )
+        return None if self._constraints is None else self._constraints.for_scipy()
 
     def is_feasible(self, spins: Any) -> Any:
         """Return whether ±1 `spins` of shape (..., site) meet every constraint."""

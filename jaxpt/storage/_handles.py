@@ -8,13 +8,16 @@ import threading
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import netCDF4
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from jaxpt._checks import require_memory
 from jaxpt.storage._atomic import lacks_locks, lock_error
+
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
 
 # netcdf-c is not thread-safe, and xarray locks only some of its calls to it. Hold this around
 # xarray's, but not while computing data, which may need it in another thread.
@@ -86,7 +89,7 @@ def is_being_written(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def creating(path: Path, size: int) -> Iterator[netCDF4.Dataset]:
+def creating(path: Path, size: int) -> Iterator["Dataset"]:
     """Yield a new file for about `size` bytes of data. Hold a `LibraryLock` to use it.
 
     HDF5 cannot be told to do without locks once it is loaded, but it takes none in memory.
@@ -94,13 +97,13 @@ def creating(path: Path, size: int) -> Iterator[netCDF4.Dataset]:
     lock, in_memory = LibraryLock(), False
     with lock:
         try:
-            file = netCDF4.Dataset(path, "w")
+            file = _open_file(path, "w")
         except OSError:
             if not (in_memory := lacks_locks(path)):
                 raise
             advice = "set HDF5_USE_FILE_LOCKING=FALSE before starting Python"
             require_memory(size, f"writing in {path.parent}, which has no locks,", advice)
-            file = netCDF4.Dataset(path, "w", memory=size)
+            file = _open_file(path, "w", memory=size)
     try:
         yield file
     finally:
@@ -110,16 +113,22 @@ def creating(path: Path, size: int) -> Iterator[netCDF4.Dataset]:
         path.write_bytes(content)
 
 
-def _open_to_read(path: Path) -> netCDF4.Dataset:
+def _open_file(path: Path | str, mode: str, **options: Any) -> "Dataset":
+    import netCDF4  # slow to import
+
+    return netCDF4.Dataset(path, mode, **options)
+
+
+def _open_to_read(path: Path) -> "Dataset":
     try:
-        return netCDF4.Dataset(path, "r")
+        return _open_file(path, "r")
     except OSError:
         if not path.stat().st_size or not lacks_locks(path):
             raise
     with path.open("rb") as file:
         content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
     # Given a path that exists, the library would open it too.
-    return netCDF4.Dataset("mapped", "r", memory=content)
+    return _open_file("mapped", "r", memory=content)
 
 
 def _version(path: Path) -> tuple[int, int, int]:
@@ -127,7 +136,7 @@ def _version(path: Path) -> tuple[int, int, int]:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def _open_version(path: Path, version: tuple[int, int, int], mode: str) -> netCDF4.Dataset:
+def _open_version(path: Path, version: tuple[int, int, int], mode: str) -> "Dataset":
     if _version(path) == version:
         file = _open_to_read(path)
         if _version(path) == version:

@@ -6,9 +6,8 @@ import numbers
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import NetCDF4DataStore
@@ -32,6 +31,9 @@ from jaxpt.storage._stand_ins import (
     with_legal_names,
     with_own_names,
 )
+
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
 
 FORMAT_VERSION = 4
 # Larger data are written in slabs, and opened lazily.
@@ -78,7 +80,7 @@ def save(dataset: xr.Dataset | xr.DataTree, path: PathLike) -> None:
             write(group)
 
 
-def _writer(dataset: xr.Dataset) -> Callable[[netCDF4.Dataset], None]:
+def _writer(dataset: xr.Dataset) -> Callable[["Dataset"], None]:
     """Encode a dataset now, and return what writes it to a file or a group."""
     # Encodings left by an earlier load would cut longer strings down to the old width.
     plain = dataset.drop_encoding()
@@ -102,7 +104,7 @@ def _writer(dataset: xr.Dataset) -> Callable[[netCDF4.Dataset], None]:
     compressed = [legal_name(name) for name in dataset if dataset[name].encoding.get("zlib")]
     encoding = {name: {"zlib": True} for name in compressed if name in small}
 
-    def write(file: netCDF4.Dataset) -> None:
+    def write(file: "Dataset") -> None:
         with ONE_THREAD:
             small.dump_to_store(NetCDF4DataStore(file, mode="w"), encoding=encoding)
         for name, variable in large.items():
@@ -195,7 +197,7 @@ def _each_variable(change: Callable[[xr.Variable], xr.Variable], dataset: xr.Dat
     return dataset.assign(changed).set_coords(list(dataset.coords)) if changed else dataset
 
 
-def _append_in_slabs(file: netCDF4.Dataset, name: str, variable: xr.Variable) -> None:
+def _append_in_slabs(file: "Dataset", name: str, variable: xr.Variable) -> None:
     axis = int(np.argmax(variable.shape))
     step = max(1, _SLAB_BYTES * variable.shape[axis] // variable.nbytes)
     lock, sample = LibraryLock(), to_stand_in(variable[(slice(1),) * variable.ndim])

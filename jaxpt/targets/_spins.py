@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpt._checks import spin_array
-from jaxpt._keys import generator
+from jaxpt._keys import generator, key_words
 from jaxpt._options import Options
 from jaxpt._types import Key, Ladder, PerInstance, Replica, Shape, States, Tree
 from jaxpt.targets._searchable import Searchable
@@ -33,7 +33,9 @@ class Spins(Searchable):
         """Every option suits spins."""
 
     def random_states(self, key: Key, shape: Shape, position: int) -> States:
-        spins = generator(key, "spins", 0, position).integers(0, 2, (*shape, self.sites), np.int8)
+        spins, words = np.empty((*shape, self.sites), np.int8), np.asarray(key_words(key))
+        for i, own in enumerate(spins):
+            own[...] = generator(words, "spins", i, position).integers(0, 2, own.shape, np.int8)
         spins *= 2
         spins -= 1
         return spins

@@ -23,17 +23,15 @@ def test_without_locks_all_goes_on_after_one_warning(tmp_path, monkeypatch, code
     def flock(*arguments):
         raise OSError(code, "no locks")
 
-    class Library:
+    def open_file(path, mode, **options):
         """HDF5 opens a file before it fails to lock it."""
-
-        def Dataset(self, path, mode, **options):
-            if "memory" in options:
-                return netCDF4.Dataset(path, mode, **options)
-            path.open(mode).close()
-            raise OSError(-101, "NetCDF: HDF error")
+        if "memory" in options:
+            return netCDF4.Dataset(path, mode, **options)
+        path.open(mode).close()
+        raise OSError(-101, "NetCDF: HDF error")
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    monkeypatch.setattr(_handles, "netCDF4", Library())
+    monkeypatch.setattr(_handles, "_open_file", open_file)
     monkeypatch.setattr(_netcdf, "LARGE_BYTES", large_bytes)
     monkeypatch.setattr(_netcdf, "_SLAB_BYTES", large_bytes)
     path = tmp_path / "run.nc"

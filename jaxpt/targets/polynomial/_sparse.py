@@ -17,7 +17,14 @@ from jaxpt.kernels._metropolis import is_flipped
 from jaxpt.kernels._native import entry, loop, row, rows, set_part, stage, staged
 from jaxpt.kernels._wide import Wide, add_up, stored
 from jaxpt.problems._products import FACTORS
-from jaxpt.targets.polynomial._layout import LONGEST_LISTED, ROWS, Plan, lay_out, slopes, stored_rows
+from jaxpt.targets.polynomial._layout import (
+    LONGEST_LISTED,
+    ROWS,
+    Plan,
+    lay_out,
+    slopes,
+    stored_rows,
+)
 from jaxpt.targets.polynomial._levels import Levels
 
 # Ranks a replica that breaks hard terms above all that do not.
