@@ -60,15 +60,19 @@ def multiplied_out(clauses):
 def cases():
     """Yield a name, our problem, and the peers' terms and type of variable."""
     key, make = jax.random.key(0), jaxpt.problems
+
+    def cubic(sites, **terms):
+        return make.p_spin(key, sites, 3, "gaussian", **terms)
+
     for name, problem in {
-        "3-spin Gaussian, 1,000 spins, 1,000 terms": make.p_spin(key, 1000, 3, "gaussian", terms=1000),
-        "3-spin Gaussian, 1,000 spins, 4,000 terms": make.p_spin(key, 1000, 3, "gaussian", terms=4000),
-        "3-spin Gaussian, 32 spins, all terms": make.p_spin(key, 32, 3, "gaussian"),
+        "3-spin Gaussian, 1,000 spins, 1,000 terms": cubic(1000, terms=1000),
+        "3-spin Gaussian, 1,000 spins, 4,000 terms": cubic(1000, terms=4000),
+        "3-spin Gaussian, 32 spins, all terms": cubic(32),
         "3-regular 3-XORSAT, 128 spins": make.xorsat(key, 128),
         "3-regular 3-XORSAT, 1,000 spins": make.xorsat(key, 1000),
-    }.items():  # fmt: skip
+    }.items():
         yield name, problem, cubic_terms(problem), "SPIN"
-    terms = cubic_terms(make.p_spin(key, 1000, 3, "gaussian", terms=4000))
+    terms = cubic_terms(cubic(1000, terms=4000))
     yield (
         "cubic Gaussian, 1,000 bits, 4,000 terms",
         jaxpt.polynomial(terms, "binary"),

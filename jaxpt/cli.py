@@ -14,7 +14,7 @@ import xarray as xr
 
 import jaxpt
 from jaxpt._keys import seed_key
-from jaxpt._options import TRACES
+from jaxpt._options import CLUSTERS, TRACES
 from jaxpt.formats._entries import BOTH_WAYS
 from jaxpt.formats._formats import FORMATS, WRITTEN_FORMATS
 from jaxpt.problems import _classes
@@ -81,8 +81,9 @@ def _ladder(context: click.Context, option: click.Parameter, text: str) -> Any:
         return jaxpt.load(text)
     if text.count(":") != 2:
         return [click.FLOAT(x, option, context) for x in text.replace(",", " ").split()]
-    parts = zip((click.FLOAT, click.FLOAT, click.INT), text.split(":"), strict=True)
-    return jaxpt.schedules.geometric(*(kind(x, option, context) for kind, x in parts))
+    *ends, rungs = text.split(":")
+    cold, hot = (click.FLOAT(x, option, context) for x in ends)
+    return jaxpt.schedules.geometric(cold, hot, click.INT(rungs, option, context))
 
 
 def _names(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> list[str]:
@@ -92,7 +93,7 @@ def _names(context: click.Context, option: click.Parameter, texts: tuple[str, ..
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(jaxpt.__version__, prog_name="jaxpt")
 def _commands() -> None:
-    """Parallel tempering for Ising, QUBO and max-cut problems."""
+    """Parallel tempering for Ising, QUBO, max-cut and MaxSAT problems."""
 
 
 @_commands.command("solve")
@@ -160,6 +161,7 @@ def _solve(
 @click.option("--runs", type=int, default=1, show_default=True, help="Independent ladders.")
 @click.option("--measure", multiple=True, callback=_names, help="spin_glass, magnet, or both.")
 @click.option("--record", multiple=True, callback=_names, help=f"Any of {', '.join(TRACES)}.")
+@click.option("--cluster", type=click.Choice(CLUSTERS), help="A move to add to the flips.")
 @click.option("--thin", type=int, default=1, show_default=True, help="Sweeps between records.")
 @_time_limit
 @_checkpoint
@@ -249,6 +251,7 @@ def _generate(
     CLASS is wishart, or one of 2d, 3d, 4d and sk followed by -bimodal or -gaussian.
     """
     problem = _classes.generate(seed_key(seed), problem_class, sites, instances)
+    assert isinstance(problem, jaxpt.Problem)  # as all CLASSES are
     jaxpt.write(problem, output, format)
     for energy in () if problem.ground_energy is None else np.atleast_1d(problem.ground_energy):
         click.echo(f"ground energy: {float(energy)!r}")

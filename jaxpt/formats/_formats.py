@@ -56,7 +56,7 @@ _STATING = {
     "mqlib": _lists.read_mqlib,
     "qbsolv": _lists.read_qbsolv,
 }
-_TEXT_READERS: dict[str, Callable[[Text], Found]] = {
+_TEXT_READERS: dict[str, Callable[[Text], Entries | Problem | list[Problem]]] = {
     "maxcut": _lists.read_maxcut,
     **{name: partial(_read_stating, reader) for name, reader in _STATING.items()},
     "orlib": _lists.read_orlib,

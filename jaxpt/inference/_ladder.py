@@ -10,7 +10,7 @@ _LEAST_REJECTION, _MOST_REJECTION = 1e-3, 0.995
 
 
 def rungs_for(barrier: float) -> int:
-    return int(_RUNGS[min(np.searchsorted(_RUNGS, 2 * barrier + 1), len(_RUNGS) - 1)])
+    return int(_RUNGS[np.searchsorted(_RUNGS[:-1], 2 * barrier + 1)])
 
 
 def first_ladder(log_likelihoods: np.ndarray, size: int, rungs: int | None = None) -> np.ndarray:

@@ -26,6 +26,9 @@ _COUNTERS = ("number", "start", "until", "sweeps", "likelihood_calls")
 class Rounds:
     """A `Steering` that also replaces its simulation, when the barrier asks for other rungs."""
 
+    start: int  # the sweep at which the round's warm-up ends
+    until: int  # that of its next verdict
+
     def __init__(
         self,
         key: Key,

@@ -23,7 +23,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxpt._checks import has_xla_flag
-from jaxpt._types import Tree
+from jaxpt._types import Array, Tree
 
 # Under JAX 0.12 this analysis drops copies that stages need, and the numbers come out wrong.
 # Naming it overrides both XLA_FLAGS and XLA's default.
@@ -105,7 +105,7 @@ def _unsigned(index: Index) -> jax.Array:
     return lax.convert_element_type(index, "uint32")
 
 
-def row(array: jax.Array, index: Index) -> jax.Array:
+def row(array: Array, index: Index) -> jax.Array:
     return lax.dynamic_index_in_dim(array, _unsigned(index), 0, False)
 
 
@@ -124,7 +124,7 @@ def set_part(flat: jax.Array, index: Index, value: jax.Array) -> jax.Array:
     return stage(lambda: lax.dynamic_update_slice(flat, value, start))
 
 
-def entry(array: jax.Array, *index: Index) -> jax.Array:
+def entry(array: Array, *index: Index) -> jax.Array:
     """Return `array[index]` as one slice, which fuses where a slice of a slice would be copied."""
     rest = array.shape[len(index) :]
     starts = [_unsigned(i) for i in (*index, *[0] * len(rest))]

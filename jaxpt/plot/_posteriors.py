@@ -1,5 +1,7 @@
 """One page on a result of `infer`."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -7,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxpt.plot._canvas import draw, page, panel
 
-_STYLE = {"marker": "o", "markersize": 3, "linewidth": 1}
+_STYLE: dict[str, Any] = {"marker": "o", "markersize": 3, "linewidth": 1}
 _BETA, _RUNG = r"power $\beta$ of the likelihood", "rung, from the posterior to the prior"
 
 

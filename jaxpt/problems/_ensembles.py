@@ -191,7 +191,7 @@ def xorsat(key: Key, n: int, k: int = 3, instances: int | None = None) -> Proble
                 table[pair, column] = table[pair[::-1], column]
         planted = _DISORDERS["bimodal"](rng, n)
         problem = from_products(range(n), table, -planted[table].prod(1), SPIN)
-        return dataclasses.replace(problem, planted_state=planted.astype(np.int8))  # type: ignore[call-arg]
+        return dataclasses.replace(problem, planted_state=planted.astype(np.int8))  # type: ignore[call-arg, arg-type]
 
     return _batch(key, "xorsat", instance, instances)
 

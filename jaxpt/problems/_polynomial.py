@@ -130,8 +130,8 @@ def polynomial_fingerprint(problem: Polynomial) -> str:
     title = problem.kind, problem.instances, problem.sites, problem._negated
     digest = hashlib.sha256(repr(title).encode())
     for one in problem._members:
-        sizes = one.soft, one.hard, len(one.parts)
-        arrays = sizes, one.lengths, one.site, one.form, *one.parts
+        sizes = np.array([one.soft, one.hard, len(one.parts)])
+        arrays = [sizes, one.lengths, one.site, one.form, *one.parts]
         digest.update((np.concatenate(arrays, dtype="<f8") + 0.0).tobytes())
     return digest.hexdigest()[:32]
 

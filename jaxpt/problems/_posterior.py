@@ -86,7 +86,8 @@ class Posterior:
         from jaxpt.problems._numpyro import statement_of_model
 
         stated = statement_of_model(model, args, kwargs)
-        sample, prior, likelihood = (functools.partial(f, data=stated.data) for f in stated[:3])
+        functions: tuple[Callable[..., Tree], ...] = stated[:3]
+        sample, prior, likelihood = (functools.partial(f, data=stated.data) for f in functions)
         posterior = Posterior(sample_prior=sample, log_prior=prior, log_likelihood=likelihood)
         vars(posterior)["_statement"] = stated
         return posterior

@@ -51,15 +51,16 @@ class Products:
         """Arrays that add up to the weights, the coarsest first. Any sum within one is exact."""
         if self.weights.dtype != object:
             return list(slices(self.weights))
-        sizes, signs = abs(self.weights), np.sign(self.weights)
+        sizes: np.ndarray = abs(self.weights)
+        signs = np.sign(self.weights)
         shifts = range(0, sizes.max().bit_length(), _LIMB_BITS)[::-1]
         return [(signs * ((sizes >> n) % 2**_LIMB_BITS << n)).astype(float) for n in shifts]
 
     def followed_by(self, other: "Products") -> "Products":
         """Append the terms of `other` as hard ones."""
         names = "lengths", "site", "form"
-        arrays = {name: np.append(getattr(self, name), getattr(other, name)) for name in names}
-        return dataclasses.replace(self, **arrays)
+        lengths, site, form = (np.append(getattr(self, n), getattr(other, n)) for n in names)
+        return Products(self.sites, lengths, site, form, self.weights)
 
     def only(self, start: int, stop: int) -> "Products":
         first, last = np.append(self.starts, len(self.site))[[start, stop]]

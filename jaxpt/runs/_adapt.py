@@ -119,7 +119,7 @@ class Tuner:
         If it `shares_time`, iterations that lengthen end early enough for all to be done.
         """
         simulation, loop, tuning = self._simulation, self._loop, self._tuning
-        advance = functools.partial(loop.run, simulation, **hooks)
+        advance: Callable[[int], bool] = functools.partial(loop.run, simulation, **hooks)
         for iteration in range(len(self._history), tuning.iterations):
             if self._start == _BETWEEN:
                 self._begin_iteration()

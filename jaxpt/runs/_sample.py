@@ -145,7 +145,8 @@ def sample(
             goal=goal,
             functions=functions,
         )
-        traces = Traces(simulation.empty_traces(), sweeps // options.thin, file and file.path)
+        beside = file.path if file else None
+        traces = Traces(simulation.empty_traces(), sweeps // options.thin, beside)
         start = simulation.initial_state
         attrs = start_and_goal(target, initial_state if start is None else start)
         if store := file and Checkpoint(file, simulation, loop, traces):

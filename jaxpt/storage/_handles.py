@@ -8,7 +8,7 @@ import threading
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from xarray.backends import CachingFileManager, NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
@@ -113,7 +113,7 @@ def creating(path: Path, size: int) -> Iterator["Dataset"]:
         path.write_bytes(content)
 
 
-def _open_file(path: Path | str, mode: str, **options: Any) -> "Dataset":
+def _open_file(path: Path | str, mode: Literal["r", "w"], **options: Any) -> "Dataset":
     import netCDF4  # slow to import
 
     return netCDF4.Dataset(path, mode, **options)

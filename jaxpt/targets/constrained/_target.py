@@ -87,7 +87,7 @@ class Constrained(Quadratic):
         if given is None:
             return super().first_replicas(key, shape, position, ladder, None)
         drawn = self.random_states(key, shape, position)
-        spins: np.ndarray = np.where(self.terms.choices.holds(given)[..., None], given, drawn)
+        spins: States = np.where(self.terms.choices.holds(given)[..., None], given, drawn)
         levels = super().first_replicas(key, shape, position, ladder, spins)[1]
         return spins, np.where(self.is_feasible(spins), levels, np.inf)
 

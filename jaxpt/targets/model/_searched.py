@@ -61,7 +61,8 @@ class SearchedModel(ModelTarget, Searchable):
         leaves, structure = jax.tree.flatten(self._users.layout)
         sizes = [leaf.size * leaf.dtype.itemsize // self._dtype.itemsize for leaf in leaves]
         parts = zip(lax.split(vector, sizes), leaves, strict=True)
-        return structure.unflatten([x.view(like.dtype).reshape(like.shape) for x, like in parts])
+        arrays = [x.view(like.dtype).reshape(like.shape) for x, like in parts]
+        return jax.tree.unflatten(structure, arrays)
 
     def _energy_spread(self) -> float:
         """States are moved once at T = ∞, since `init` may always give the same."""

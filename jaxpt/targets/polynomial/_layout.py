@@ -107,10 +107,10 @@ def padded_alike(trees: list[Tree], least: Tree | None) -> list[Tree]:
         length = grown(length, least) if least else length
         return [np.pad(x, [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in arrays]
 
-    structure = jax.tree.structure(trees[0])
-    lengths = [None] * structure.num_leaves if least is None else least
+    first, structure = jax.tree.flatten(trees[0])
+    lengths = [None] * len(first) if least is None else least
     leaves = map(pad, lengths, *map(jax.tree.leaves, trees))
-    return [structure.unflatten(one) for one in zip(*leaves, strict=True)]
+    return [jax.tree.unflatten(structure, one) for one in zip(*leaves, strict=True)]
 
 
 @functools.lru_cache(maxsize=4)
@@ -131,7 +131,7 @@ def lay_out(batch: tuple[Products, ...], is_native: bool) -> list[Plan]:
     plans = [_plan(*one, forms, shape, is_native) for one in zip(batch, colours, strict=True)]
     # A CPU skips what a table does not use. Only the rows of ones cost time.
     n = stored_rows(batch[0].sites) - ROWS
-    least = Plan(2 * n, 2 * n, 8 * n, 8 * n, 4 * n, 0, 0, 8 * n, 4 * n, 8 * _FEW_SITES)
+    least = Plan._make([2 * n, 2 * n, 8 * n, 8 * n, 4 * n, 0, 0, 8 * n, 4 * n, 8 * _FEW_SITES])
     return padded_alike(plans, least if is_native else None)
 
 

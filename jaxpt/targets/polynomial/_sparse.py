@@ -1,7 +1,6 @@
 """Any polynomial or formula: colour by colour, with replicas along the vector."""
 
 import functools
-import math
 from typing import NamedTuple, Self
 
 import jax
@@ -105,7 +104,7 @@ class Sparse(SpinKernel):
             term_weights=np.append(weights, 0).astype(np.float32)[plan.term_weights],
             ones=np.ones(len(plan.ones), np.int8),
         )
-        usual = np.float32([np.median(job.terms.penalty[i]) if batch[i].hard else 1])
+        usual = np.array([np.median(job.terms.penalty[i]) if batch[i].hard else 1], np.float32)
         tables = Tables(slots(job), FACTORS[job.terms.forms][:, ::2])
         return cls(tables, Weights(plan, codes(plan.site, job.sites), usual), spec)
 
@@ -145,8 +144,8 @@ class Sparse(SpinKernel):
         def update(block: jax.Array, carry: Tree) -> Tree:
             work, flips = carry
 
-            def span(table: int) -> list[jax.Array]:
-                return [entry(plan.spans, block, table, end) for end in (0, 1)]
+            def span(table: int) -> tuple[jax.Array, jax.Array]:
+                return entry(plan.spans, block, table, 0), entry(plan.spans, block, table, 1)
 
             work = loop(*span(0), self._set_partials, work)
             add = functools.partial(self._add, work, plan.links, plan.link_weights)
@@ -159,7 +158,8 @@ class Sparse(SpinKernel):
     def _energies(self, work: jax.Array) -> tuple[ByRung, ByRung]:
         plan, zeros = self.weights.plan, jnp.zeros((1, self.lanes), jnp.float32)
         add = functools.partial(self._add, work, plan.terms, plan.term_weights)
-        soft, hard = loop(1, plan.counts[1], add, zeros), loop(*plan.counts[1:], add, zeros)
+        _, soft_end, hard_end = plan.counts
+        soft, hard = loop(1, soft_end, add, zeros), loop(soft_end, hard_end, add, zeros)
         return self.from_lanes(soft.ravel()), self.from_lanes(hard.ravel())
 
     def _add(
@@ -173,7 +173,7 @@ class Sparse(SpinKernel):
         def term(k: int) -> jax.Array:
             if is_narrow:
                 each = (self._rows(work, entry(table, step, k, i)) for i in range(table.shape[2]))
-                product = math.prod(x.astype(jnp.int32) for x in each)
+                product = functools.reduce(jnp.multiply, (x.astype(jnp.int32) for x in each))
             else:
                 product = products.reshape(width, *sums.shape)[k]
             return entry(weights, step, k)[:, None] * product.astype(jnp.float32)

@@ -130,7 +130,8 @@ class HigherOrder(Spins):
             return objective
         return 0.0 - objective if objective.dtype == float else narrowed(-objective.astype(object))
 
-    to_objective = to_energy
+    def to_objective(self, energy: PerInstance) -> PerInstance:
+        return self.to_energy(energy)
 
     def tolerance(self, goal: PerInstance | None) -> PerInstance:
         def of(weights: np.ndarray) -> float:

@@ -116,7 +116,7 @@ def _moved(
         position = flat.move(words, point.position, beta, data)
         return point._replace(position=position), (position != point.position).mean(dtype="f4")
 
-    def density(position: jax.Array, reference: Scalar = point.log_likelihood) -> Scalar:
+    def density(position: jax.Array, reference: Array = point.log_likelihood) -> Scalar:
         values, jacobian = bounded(terms.bounds, position)
         # A large likelihood would otherwise round the other terms away.
         tempered = beta * (flat.log_likelihood(_with_finite_gradient(values), data) - reference)
@@ -152,7 +152,7 @@ def _leap(
     from blackjax import hmc
 
     def local(offset: jax.Array) -> Scalar:
-        return density(point.position + stretch(offset))
+        return density(stretch(offset) + point.position)
 
     def log_width(state: Tree) -> Scalar:
         return -jnp.log(1 + (state.logdensity_grad**2).sum() / (len(narrowing) + 2)) / 2
@@ -168,7 +168,7 @@ def _leap(
     force = end.logdensity_grad
     return point._replace(
         position=point.position + stretch(jnp.where(could_return, end.position, 0)),
-        log_step=point.log_step.at[-1].add(change.astype(np.float32)),
+        log_step=jnp.asarray(point.log_step).at[-1].add(change.astype(np.float32)),
         secant=jnp.stack([end.position, force - start.logdensity_grad, force]),
     ), info.acceptance_rate
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpt._types import Array
 from jaxpt.targets.posterior._flat import Flat
 from jaxpt.targets.posterior._kernel import Point, Scales, walkers
 
@@ -31,7 +32,7 @@ def fitted(flat: Flat, scales: Scales, seen: Point) -> Scales:
     if flat.move or not flat.continuous:
         return scales._replace(log_step=log_step)
 
-    def in_blocks(vectors: np.ndarray) -> np.ndarray:
+    def in_blocks(vectors: Array) -> np.ndarray:
         """Return (rung, block, n, sample)."""
         wide = np.nan_to_num(vectors.astype(float), posinf=0, neginf=0).swapaxes(1, 2)
         return wide.reshape(*scales.factor.shape[:3], -1)
@@ -39,7 +40,7 @@ def fitted(flat: Flat, scales: Scales, seen: Point) -> Scales:
     position = in_blocks(seen.position[..., : flat.continuous])
     cloud = np.linalg.solve(scales.factor, position - position.mean(-1, keepdims=True))
     if flat.uses_gradient:
-        shift, force, gradient = np.moveaxis(seen.secant, 2, 0)
+        shift, force, gradient = np.moveaxis(np.asarray(seen.secant), 2, 0)
         change = _from_secants(in_blocks(shift), in_blocks(force), cloud.std(-1))
         # Without curvature, as between hard walls, a coordinate's scale would grow for ever.
         new = scales.factor @ change

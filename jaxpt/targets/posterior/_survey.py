@@ -32,7 +32,8 @@ def _batch(function: Pinned, rows: jax.Array, data: Tree) -> Tree:
 
 def prior_draws(key: Key, flat: Flat, data: Tree) -> tuple[np.ndarray, np.ndarray]:
     """Return draws and their log likelihoods, enough of which are finite."""
-    random, parts, allowed = generator(key, "survey"), [], 0
+    random, allowed = generator(key, "survey"), 0
+    parts: list[tuple[np.ndarray, np.ndarray]] = []
     while allowed < _FEWEST_ALLOWED and len(parts) * _DRAWS < _MOST_DRAWS:
         draws = each(flat.draw, random.integers(2**32, size=(_DRAWS, 2), dtype=np.uint32), data)
         parts.append((draws, each(flat.log_likelihood, draws, data)))

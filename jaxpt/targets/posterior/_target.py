@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -38,11 +38,13 @@ class PosteriorTarget(Target):
             _survey.require_agreement(key, flat, log_prior, draws)
             bounds = find_bounds(log_prior, draws, flat.continuous)
         self._draws, self.level_type = np.asarray(freed(bounds, draws)), draws.dtype
-        layout = Point(
-            jax.ShapeDtypeStruct((flat.size,), draws.dtype),
-            jax.ShapeDtypeStruct((), draws.dtype),
-            jax.ShapeDtypeStruct((len(walkers(flat)) + 1,), np.float32),
-            jax.ShapeDtypeStruct((3, flat.continuous if flat.uses_gradient else 1), np.float32),
+        layout = Point._make(
+            [
+                jax.ShapeDtypeStruct((flat.size,), draws.dtype),
+                jax.ShapeDtypeStruct((), draws.dtype),
+                jax.ShapeDtypeStruct((len(walkers(flat)) + 1,), np.float32),
+                jax.ShapeDtypeStruct((3, flat.continuous if flat.uses_gradient else 1), np.float32),
+            ]
         )
         spread = _survey.spread_of(self._draws).astype(draws.dtype)
         super().__init__(layout, Terms(flat, self._data, bounds, spread, None))  # type: ignore[arg-type]
@@ -138,6 +140,6 @@ class PosteriorTarget(Target):
         return np.asarray(bounded(self.terms.bounds, positions)[0])
 
     def _with(self, scales: Scales) -> Self:
-        types = self.level_type, np.float32, np.float32, np.int32, np.uint32
+        types: tuple[Any, ...] = self.level_type, np.float32, np.float32, np.int32, np.uint32
         scales = Scales(*(np.asarray(x, dtype) for x, dtype in zip(scales, types, strict=True)))
         return self.replace(terms=self.terms._replace(scales=scales))
