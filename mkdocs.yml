@@ -1,5 +1,5 @@
 site_name: jaxpt
-site_description: Parallel tempering for Ising, QUBO and max-cut problems, on JAX
+site_description: Parallel tempering for ground states, thermal averages and posteriors, on JAX
 site_dir: build/site
 # The pages open from files too. Only the search needs a server.
 use_directory_urls: false

@@ -1,4 +1,4 @@
-"""Parallel tempering for Ising, QUBO and max-cut problems, on JAX.
+"""Parallel tempering for ground states, thermal averages and posteriors, on JAX.
 
 The public names are those in the `__all__` of this package and of its public modules.
 `__version__` is the release.
