@@ -14,9 +14,9 @@ from jaxpt.solving._findings import Findings
 from jaxpt.solving._plan import Phase
 
 _SHORTEST_LEG, _LONGEST_LEG = 16, 2048
-# Replicas merge in groups of this size and of one fewer, in turn. A larger group offers more
-# domains, but leaves a problem that is harder for descent.
-_GROUP = 3
+# Replicas merge in groups of these sizes, in turn. A larger group offers more domains, but
+# leaves a wider problem, of which less can be minimised exactly.
+_GROUPS = (3, 4, 5, 6)
 _MERGE_EVERY = 32  # sweeps, at first
 # A guess gets this share of the limits while descent leads from its states to a lower one that
 # it rules out, and nothing more if that is still so after some sweeps.
@@ -38,7 +38,7 @@ class Search:
         self._share, self._reserved, self._watch = phase.share, 0.0, watch
         self._start_up: float | None = None
         self._waiting: collections.deque[PerInstance] = collections.deque()
-        self._queued = 0
+        self._queued = self._groups = 0
 
     @property
     def simulation(self) -> Simulation:
@@ -95,15 +95,13 @@ class Search:
     def queue_for_merging(self, groups: int, rungs: int) -> None:
         """Set aside groups of replicas from the coldest `rungs`, each from other places."""
         runs = self.simulation.shape[1]
-        count = _GROUP * max(1, min(groups, runs * rungs // _GROUP))
-        rung, run = np.divmod((self._queued + np.arange(count)) % (runs * rungs), runs)
+        sizes = np.resize(np.roll(_GROUPS, -self._groups), groups)
+        ends = np.cumsum(sizes)[: max(1, int((np.cumsum(sizes) <= runs * rungs).sum()))]
+        rung, run = np.divmod((self._queued + np.arange(ends[-1])) % (runs * rungs), runs)
         held = {one: self.simulation.states_on(one) for one in set(rung.tolist())}
         states = np.stack([held[one][:, r] for one, r in zip(rung, run, strict=True)], axis=1)
-        for number, group in enumerate(
-            np.split(states, count // _GROUP, 1), self._queued // _GROUP
-        ):
-            self._waiting.append(group[:, number % 2 :])
-        self._queued += count
+        self._waiting.extend(np.split(states, ends[:-1], 1))
+        self._queued, self._groups = self._queued + ends[-1], self._groups + len(ends)
 
     def look(self, every_run: bool = False) -> bool:
         """Take the latest states, and return whether the search is done."""

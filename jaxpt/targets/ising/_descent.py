@@ -9,6 +9,7 @@ from jaxpt.problems._constructors import assemble, summed_terms
 from jaxpt.problems._problem import Problem, graph_of
 from jaxpt.targets._searchable import Landscape, Minimum
 from jaxpt.targets.ising._couplings import upper_matrix
+from jaxpt.targets.ising._elimination import lowest_nearby
 from jaxpt.targets.ising._presolve import Presolved
 
 # A gain below this share of the terms behind it may be rounding, and could make descent cycle.
@@ -16,6 +17,7 @@ _ROUNDING = 1e-14
 # In bonds per site. With more, two states differ on a single domain and merging finds nothing.
 _SPARSE, _STRONG = 6, 2
 _CARRIED = 0.9
+_MOST_ELIMINATED = 4000  # domains; they take about a quarter of a second
 
 
 class SpinLandscape(Landscape):
@@ -92,7 +94,7 @@ class SpinLandscape(Landscape):
 
         A domain is connected along the backbone, and each other state agrees with `spins`
         throughout it, or differs throughout. Each domain becomes one spin of a smaller problem
-        (Houdayer and Martin's renormalisation), which is presolved and descended.
+        (Houdayer and Martin's renormalisation), which is presolved and minimised.
         """
         pattern, sites = (1 << np.arange(len(others))) @ (others != spins), len(spins)
         first, second = self._first[self._backbone], self._second[self._backbone]
@@ -109,7 +111,8 @@ class SpinLandscape(Landscape):
         if len(others) == 1:
             return self.descend(spins * _descend_from_ones(smaller)[domain])
         presolved = Presolved(smaller, enumerates=False)
-        return self.descend(spins * presolved.expand(_descend_from_ones(presolved.problem))[domain])
+        lower = lowest_nearby if presolved.problem.sites <= _MOST_ELIMINATED else _descend_from_ones
+        return self.descend(spins * presolved.expand(lower(presolved.problem))[domain])
 
     def _has_components(self) -> bool:
         sites = len(self._fields)

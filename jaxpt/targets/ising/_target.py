@@ -16,6 +16,7 @@ from jaxpt.targets.constrained._guess import guess
 from jaxpt.targets.ising import _presolve, _rules
 from jaxpt.targets.ising._couplings import Couplings, scaled
 from jaxpt.targets.ising._descent import SpinLandscape
+from jaxpt.targets.ising._softening import Softened
 
 # Presolving mixes the sizes of the couplings, which can rule out a faster kernel.
 _WORTH_REMOVING = 0.05
@@ -77,10 +78,16 @@ class Ising(Quadratic):
     def presolved(self) -> Presolved | None:
         if len(self) > 1 or self.sites <= MOST_SITES:  # a batch must keep its one graph
             return None
-        presolved = _presolve.presolve(self.batch[0])
-        if presolved.problem.sites > (1 - _WORTH_REMOVING) * self.sites:
-            return None
-        if self.instances:
+        presolved: Presolved | None = _presolve.presolve(left := self.batch[0])
+        if presolved and presolved.problem.sites <= (1 - _WORTH_REMOVING) * self.sites:
+            left = presolved.problem
+        else:
+            presolved = None
+        # A proof may not rest on penalties that were lowered in floating point.
+        if left.sites > MOST_SITES and left.fields.any():
+            softened = Softened(left, presolved)
+            presolved = softened if softened.pays else presolved
+        if presolved and self.instances:
             presolved.problem = as_batch(presolved.problem)
         return presolved
 
