@@ -1,4 +1,5 @@
 import gc
+import signal
 import tempfile
 from pathlib import Path
 
@@ -13,6 +14,7 @@ matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 gc.set_threshold(50_000)  # tracing makes many objects, which JAX's caches keep
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 
 
 @pytest.fixture

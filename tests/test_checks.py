@@ -17,6 +17,7 @@ import jaxpt
 PAIR = jaxpt.ising({(0, 1): 1.0})
 
 
+@pytest.mark.slow
 def test_the_hash_seed_changes_nothing():
     first, second = map(finish, [start_worker("labels", PYTHONHASHSEED=seed) for seed in "12"])
     assert first.stdout == second.stdout != ""

@@ -93,6 +93,7 @@ def test_an_error_is_one_line(command, tmp_path, content, arguments, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_published_values(command, instances):
     assert (
         command(f"solve {instances}/G11.txt --schedule feedback --sweeps 3000")[1]
@@ -103,6 +104,7 @@ def test_published_values(command, instances):
     )
 
 
+@pytest.mark.slow
 def test_the_module_runs_and_keeps_compiled_code(tmp_path):
     (tmp_path / "p.txt").write_text("3 3\n1 2 1\n2 3 1\n1 3 1\n")
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}

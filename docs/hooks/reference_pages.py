@@ -61,7 +61,8 @@ def _entry(path: str, value: Any, undocumented: list[str]) -> Iterator[str]:
         undocumented += [f"{path}({p.name})" for p in parameters if not _describes(text, p.name)]
         yield f"```python\n{_signature(path, parameters)}\n```"
     yield _markdown(text)
-    for name, member in vars(value).items() if inspect.isclass(value) else ():
+    for name in vars(value) if inspect.isclass(value) else ():
+        member = getattr(value, name, None)
         if not name.startswith("_") and (
             inspect.isfunction(member) or isinstance(member, property)
         ):

@@ -127,6 +127,7 @@ def assert_portable(function, *arguments):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_each_kernel_lowers_for_cuda_and_tpu_and_its_layout_runs(key, monkeypatch, options):
     problem, ladder = jaxpt.problems.sk(key, 7, instances=20), np.array([1.0, 2.0, 4.0])
     options = {"runs": 2, "record": tuple(TRACES)} | options

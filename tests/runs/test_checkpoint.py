@@ -53,6 +53,7 @@ def test_twenty_kills_change_nothing(path):
     assert [file.name for file in path.parent.iterdir()] == [path.name]
 
 
+@pytest.mark.slow
 def test_sigterm_leaves_a_checkpoint(path):
     assert run_worker("terminated", path, check=False).returncode == -signal.SIGTERM
     stored = jaxpt.load(path)
@@ -62,6 +63,7 @@ def test_sigterm_leaves_a_checkpoint(path):
     assert_same_run(checkpointed_run(sweeps, checkpoint=path), checkpointed_run(sweeps))
 
 
+@pytest.mark.slow
 def test_large_traces_stream_to_the_file_and_open_lazily(path, monkeypatch):
     expected = checkpointed_run(30_000)
     monkeypatch.setattr(_netcdf, "LARGE_BYTES", 1000)

@@ -36,6 +36,7 @@ def tuned_copies(key, **settings):
     return tuned, (won.mean_energy.values - weights @ levels / weights.sum(-1)).sum(1) / 3
 
 
+@pytest.mark.slow
 def test_auto_waits_until_the_low_phase_has_filled_the_cold_rungs(key, monkeypatch):
     monkeypatch.setattr(jaxpt.schedules.feedback, "SWEEPS", 80)
     assert tuned_copies(key)[1].mean() > 3

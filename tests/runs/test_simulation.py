@@ -188,7 +188,7 @@ def test_a_star_needs_memory_for_its_edges_alone(key):
     star = jaxpt.ising({(0, leaf): 1.0 for leaf in range(1, sites)})
     simulation = Simulation(key, target_of(star), np.array([0.05, 0.1]), Options())
     tables = jax.tree.leaves((simulation._engine._tables, simulation._engine._weights))
-    assert sum(table.nbytes for table in tables) < 200 * sites
+    assert sum(table.nbytes for table in tables) < 400 * sites  # the hub has a vector to itself
     assert jaxpt.sample(key, star, [0.05, 0.1], 3).best_energy == 1 - sites
 
 

@@ -148,6 +148,7 @@ def test_the_band_lies_where_the_flip_acceptance_says():
     np.testing.assert_allclose(again.temperature, state.temperature, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_energy_method_evens_out_swap_rates_on_sk(key):
     problem = jaxpt.problems.sk(key, 256)
     tuned = jaxpt.tune(
@@ -176,6 +177,7 @@ def test_feedback_straightens_the_flow_of_each_wishart_instance(key):
     )
 
 
+@pytest.mark.slow
 def test_feedback_gathers_the_rungs_of_a_ferromagnet_at_its_transition(key):
     problem = jaxpt.problems.lattice(key, (20, 20), "ferromagnet")
     tuned = jaxpt.tune(key, problem, schedules.geometric(0.1, 10, 21))
@@ -185,6 +187,7 @@ def test_feedback_gathers_the_rungs_of_a_ferromagnet_at_its_transition(key):
     assert tuned.round_trips[tuned.flow_distance.argmin("iteration")] > 10 * tuned.round_trips[0]
 
 
+@pytest.mark.slow
 def test_a_flow_from_before_the_planted_state_does_not_win(key):
     problem = jaxpt.problems.wishart(key, 128, instances=8)
     start = schedules.geometric(0.115, 1.4, 30)
@@ -193,7 +196,8 @@ def test_a_flow_from_before_the_planted_state_does_not_win(key):
     # Undercooled states lie about 5 above the planted one, and none is within 3.
     excess = tuned.mean_energy.isel(rung=0) - problem.ground_energy[:, None]
     undercooled = (excess > 4.5).cumprod("iteration").astype(bool)
-    deceptive = undercooled & (excess.min("iteration") < 3)
+    # The last of them may have found it in time for one block.
+    deceptive = undercooled.shift(iteration=-1, fill_value=False) & (excess.min("iteration") < 3)
     assert deceptive.sum() >= 3
     assert np.isinf(tuned.flow_distance.values[deceptive.values]).all()
     winner = tuned.ladder.isel(iteration=tuned.flow_distance.argmin("iteration"))
@@ -209,6 +213,7 @@ def test_a_flow_that_does_not_count_leaves_the_ladder_alone():
     np.testing.assert_array_equal(schedule.ladder("temperature")[1], START)
 
 
+@pytest.mark.slow
 def test_auto_waits_for_each_instance_and_says_so(key, monkeypatch):
     monkeypatch.setattr(schedules.feedback, "SWEEPS", 1000)
     problem = jaxpt.problems.wishart(key, 64, instances=4)

@@ -125,6 +125,7 @@ def undisturbed():
     return jaxpt.study(STUDY, progress=False)
 
 
+@pytest.mark.slow
 def test_a_killed_study_goes_on_to_the_same_counts(undisturbed, tmp_path, capsys):
     path = tmp_path / "study.nc"
     assert run_worker("killed_study", path, check=False).returncode == -signal.SIGKILL

@@ -60,6 +60,7 @@ def test_the_host_functions_refuse_tracers(key):
 
 
 @pytest.mark.parametrize("sites", [40, 130, 600], ids=["dense", "tabulated", "sparse"])
+@pytest.mark.slow
 def test_a_cpu_steps_as_an_accelerator_does(key, sites, monkeypatch):
     """Whole numbers add exactly in any order, so neither layout nor hints may change a spin."""
     problem = (

@@ -80,6 +80,7 @@ def test_sites_along_the_vector_keep_the_distribution(monkeypatch, kind, options
 
 
 @pytest.mark.parametrize("kernel", ["sparse", "packed"])
+@pytest.mark.slow
 def test_threefry_bits_agree(kernel):
     check_side_by_side(SUITS[kernel], kernel=kernel, rng="threefry")
 

@@ -28,6 +28,7 @@ def mixed_model(scale):
 
 
 @pytest.mark.parametrize("scale", [1e-15, 1e15])
+@pytest.mark.slow
 def test_solve_finds_the_lowest_state_of_a_model_in_any_unit(key, tmp_path, scale):
     (model, pattern), path = mixed_model(scale), tmp_path / "search.nc"
     best = jaxpt.solve(key, model, sweeps=400, runs=2, keep=3, checkpoint=path)

@@ -136,6 +136,7 @@ def test_the_pure_layer_takes_a_model(key):
     np.testing.assert_allclose(state.energy, WELL.energy(state.states), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_feedback_raises_the_round_trips_across_a_first_order_transition(key):
     model, geometric = potts((6, 6), 10), jaxpt.schedules.geometric(0.4, 3.0, 8)
     tuned = jaxpt.tune(key, model, geometric, iterations=3, sweeps=2000, runs=8)
