@@ -12,7 +12,8 @@ from unittest.mock import patch
 import families
 import jax
 import numpy as np
-from common import machine, markdown, save_rows
+import pandas as pd
+from common import RESULTS, machine, markdown, save_rows
 
 import jaxpt
 from jaxpt.solving import _incumbent, _steering
@@ -33,6 +34,11 @@ def thin_graph(rng, sites):
     return rng.normal(size=(sites, sites)) * np.triu(rng.random((sites, sites)) < 4 / sites, 1)
 
 
+def least_squares_in_binary(rng, sites):
+    rows = np.kron(rng.normal(size=(sites // 3, sites // 6)), 2.0 ** np.arange(6))
+    return rows.T @ rows - 2 * np.diag(rows @ rng.random(sites) @ rows)
+
+
 def long_range_ring(seed, sites=600):
     gap = abs(np.arange(sites) - np.c_[:sites])
     decay = np.maximum(np.minimum(gap, sites - gap), 1) ** -1.5
@@ -49,7 +55,10 @@ PROBLEMS = {
     "cut": generated(families.cut, 2000),
     "independent set": generated(families.independent_set, 1500),
     "disks": generated(families.disks, 1500),
-    "dense": generated(families.dense, 1500),
+    "clique": generated(lambda rng, n: 2 * np.triu(rng.random((n, n)) < 0.08, 1) - np.eye(n), 1200),
+    "dense": generated(families.dense, 2500),
+    "SK": lambda seed: jaxpt.problems.sk(jax.random.key(seed), 1200, "gaussian"),
+    "integers": generated(least_squares_in_binary, 240),
 }
 
 
@@ -60,8 +69,11 @@ def no(*_):
 # Each rule's switches, as (owner, name, value), and its problems.
 RULES = {
     "presolve": ([(_target, "_WORTH_REMOVING", 2)], ["degree 4", "2D 1936"]),
-    "lower penalties": ([(_softening, "_WORTHWHILE", 2)], ["independent set", "disks"]),
-    "measuring again": ([(_steering, "_measure_again", no)], ["3D 2744", "cut", "degree 4"]),
+    "lower penalties": ([(_softening, "_WORTHWHILE", 2)], ["independent set", "clique", "disks"]),
+    "measuring again": (
+        [(_steering, "_measure_again", no)],
+        ["3D 2744", "degree 4", "integers", "clique"],
+    ),
     "cooling": (
         [(_steering, "_is_stuck", no), (_steering, "_merging_leads", no)],
         ["3D 2744", "cut", "degree 4"],
@@ -76,7 +88,7 @@ RULES = {
     "cluster moves": ([(_target.Ising, "suits_clusters", no)], ["2D 900", "2D 1936", "degree 4"]),
     "rejection_free": (
         [(_target.Ising, "search_rules", lambda self, *_: self.rules)],
-        ["dense", "independent set"],
+        ["dense", "SK", "clique"],
     ),
 }
 
@@ -112,7 +124,10 @@ def worth(rule, name):
 
 
 if __name__ == "__main__":
-    rows = []
+    stored = (
+        pd.read_csv(RESULTS / "rules.csv").fillna("").to_dict("records") if sys.argv[1:] else []
+    )
+    rows = [row for row in stored if row["rule"] not in sys.argv[1:]]
     for rule in sys.argv[1:] or RULES:
         for name in RULES[rule][1]:
             rows.append(worth(rule, name) | {"machine": machine()})
