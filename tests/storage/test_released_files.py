@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import jax
 import netCDF4
 import numpy as np
 import pytest
@@ -102,3 +103,65 @@ def test_the_study_still_gives_its_time_to_solution():
     study = jaxpt.load(FIXTURES / "study.nc")
     again = jaxpt.tts(study, run_length=study.run_length)
     assert (abs(again.tts - study.tts) < 5 * study.tts_error * np.sqrt(2 / 5000)).all()
+
+
+def _calls_of_version_4():
+    """Each takes a path and a length."""
+    formula = jaxpt.maxsat([[-1], [-2, 3], [2, -3, 4], [-4]], [3, 1, 2, 2], hard=[[1, 2, 4]])
+    ring = jaxpt.ising({(i, (i + k) % 24): i * k % 7 - 2.5 for i in range(24) for k in (1, 5)})
+    magnet = jaxpt.problems.lattice(KEY, (3, 3), "ferromagnet")
+    posterior = jaxpt.Posterior(
+        sample_prior=jax.random.normal,
+        log_prior=lambda x: -(x**2) / 2,
+        log_likelihood=lambda x: -((x - 1) ** 2) / 2,
+    )
+
+    def sample(problem, **options):
+        return lambda path, n: jaxpt.sample(
+            KEY, problem, [1, 2], 20 * n, checkpoint=path, **options
+        )
+
+    return {
+        "formula": sample(formula),
+        "swendsen_wang": sample(magnet, cluster="swendsen_wang"),
+        "own_measure": sample(PROBLEM, measure={"first": lambda spins: spins[0]}),
+        "solving": lambda path, n: jaxpt.solve(KEY, ring, sweeps=200 * n, runs=2, checkpoint=path),
+        "tuning": lambda path, n: jaxpt.tune(
+            KEY, PROBLEM, [1, 2, 4], iterations=2, sweeps=200, checkpoint=path,
+            time_limit=1e-9 if n == 1 else None,
+        ),
+        "inferring": lambda path, n: jaxpt.infer(
+            KEY, posterior, checkpoint=path, time_limit=1e-9 if n == 1 else 300
+        ),
+    }  # fmt: skip
+
+
+CALLS = _calls_of_version_4()
+
+
+@pytest.mark.parametrize("name", ["formula", "swendsen_wang", "own_measure", "tuning"])
+def test_a_checkpoint_of_0_3_goes_on_to_the_unbroken_result(name, tmp_path):
+    path, call = shutil.copy(FIXTURES.with_name("v4") / f"{name}.nc", tmp_path), CALLS[name]
+    xr.testing.assert_allclose(call(path, 2), call(None, 2))
+
+
+def test_a_search_of_version_4_goes_on(tmp_path):
+    path = shutil.copy(FIXTURES.with_name("v4") / "solving.nc", tmp_path)
+    before, after = jaxpt.load(path), CALLS["solving"](path, 2)
+    assert (before.attrs["sweeps"], after.attrs["sweeps"]) == (200, 400)
+    assert after.trace_objective[0] == before.trace_objective[0]
+    assert after.best_energy <= before.best_energy
+
+
+def test_an_inference_of_version_4_opens_and_goes_on(tmp_path):
+    path = shutil.copy(FIXTURES.with_name("v4") / "inferring.nc", tmp_path)
+    stored = jaxpt.load(FIXTURES.with_name("v4") / "inference.nc")
+    assert set(stored.children) == {"posterior", "sample_stats", "tempering"}
+    for found in (stored["tempering"], CALLS["inferring"](path, 2)["tempering"]):
+        assert abs(found["log_evidence"] + np.log(2) / 2 + 1 / 4) < 5 * found["log_evidence_error"]
+
+
+def test_stand_ins_of_version_4_are_turned_back():
+    stored = jaxpt.load(FIXTURES.with_name("v4") / "stand_ins.nc")
+    assert stored["dense/kernel"].values.tolist() == [1 + 2j, -3j]
+    assert stored["half"].dtype == np.float16 and stored["half"].values.tolist() == [0.5, 2]
