@@ -93,7 +93,7 @@ def _result(rounds: Rounds, attrs: dict[str, Any], seconds: float) -> xr.DataTre
     tally, target = rounds.longest(), rounds.target
     parameters = rounds.parameters(tally)
     verdict = judge(tally, [values for _, values in parameters.values()])
-    doubts = rounding_doubts(tally, target.rounding) + verdict.doubts
+    doubts = target.doubts + rounding_doubts(tally, target.rounding) + verdict.doubts
     swaps = tally["swap_acceptance"]
     tempering = {
         "log_evidence": verdict.evidence.value,

@@ -13,6 +13,7 @@ from jaxpt.inference._tally import Tally
 GOOD_R_HAT, _BAD_R_HAT = 1.01, 1.02
 MOST_DRIFT = 4  # standard errors
 _GOOD_TRIPS = 5  # for each run, on average
+_WIDEST_ERROR = 0.5  # it is linearised, and cannot grow much beyond 1 however few draws count
 _FALSE_ALARM = 1e-3
 _COARSEST = 0.03  # rounding of the log likelihood
 _COLUMNS = 256  # that are ranked at once
@@ -41,6 +42,7 @@ def judge(tally: Tally, draws: Iterable[np.ndarray]) -> Verdict:
         f"the runs disagree on it, from {found.by_run.min():.2f} to {found.by_run.max():.2f}": (
             found.discord > scipy.special.fdtri(runs - 1, 3 * runs, 1 - _FALSE_ALARM)
         ),
+        "it rests on so few draws that its error means little": found.error > _WIDEST_ERROR,
         "it was still drifting": found.drift > MOST_DRIFT,
         "too few draws from the prior had any likelihood": not np.isfinite(found.value),
     }

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.distributions import ExpandedDistribution, Independent, MaskedDistribution, biject_to
+from numpyro.distributions.constraints import simplex
 
 from jaxpt._types import Key, Scalar, Tree
 from jaxpt.problems._statement import Statement
@@ -45,7 +46,7 @@ def _statement(model: Callable[[Tree], None], data: Tree) -> Statement:
             if not _is_latent(site):
                 return None
             support, own = site["fn"].support, free[site["name"]]
-            return own if support.is_discrete else biject_to(support)(own)
+            return own if support.is_discrete else _transform(support)(own)
 
         placed = handlers.substitute(model, substitute_fn=value)
         return list(handlers.trace(placed).get_trace(data).values())
@@ -57,7 +58,7 @@ def _statement(model: Callable[[Tree], None], data: Tree) -> Statement:
             if support.is_discrete:
                 extra = jnp.where(support(value), 0, -jnp.inf)
             else:
-                extra = biject_to(support).log_abs_det_jacobian(free[site["name"]], value)
+                extra = _transform(support).log_abs_det_jacobian(free[site["name"]], value)
             total += _log_density(site) + jnp.sum(extra)
         return total
 
@@ -73,6 +74,24 @@ def _statement(model: Callable[[Tree], None], data: Tree) -> Statement:
     return Statement(sample_prior, log_prior, log_likelihood, data, None, report, dims, True)
 
 
+class _Softmax:
+    """NumPyro's stick-breaking loses shares below 10⁻¹⁶, where a sparse prior has much mass."""
+
+    def __call__(self, free: jax.Array) -> jax.Array:
+        return jax.nn.softmax(jnp.insert(free, free.shape[-1], 0, axis=-1))
+
+    def inv(self, shares: jax.Array) -> jax.Array:
+        return jnp.log(shares[..., :-1]) - jnp.log(shares[..., -1:])
+
+    def log_abs_det_jacobian(self, free: jax.Array, shares: jax.Array) -> jax.Array:
+        return jnp.log(shares).sum(-1)
+
+
+def _transform(support: Any) -> Any:
+    is_simplex = isinstance(getattr(support, "base_constraint", support), type(simplex))
+    return _Softmax() if is_simplex else biject_to(support)
+
+
 def _is_latent(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
@@ -83,7 +102,7 @@ def _is_reported(site: Site) -> bool:
 
 def _free(site: Site) -> jax.Array:
     support, value = site["fn"].support, site["value"]
-    return value.astype(int) if support.is_discrete else biject_to(support).inv(value)
+    return value.astype(int) if support.is_discrete else _transform(support).inv(value)
 
 
 def _log_density(site: Site) -> Scalar:

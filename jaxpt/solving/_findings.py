@@ -7,7 +7,7 @@ import numpy as np
 from jaxpt._keys import generator
 from jaxpt._types import PerInstance, PerRun
 from jaxpt.runs import Loop, Simulation
-from jaxpt.solving._incumbent import Incumbent
+from jaxpt.solving._incumbent import Incumbent, is_as_low
 from jaxpt.targets import Searchable
 
 
@@ -114,7 +114,8 @@ class Findings:
 
     def note(self, instance: int, sweep: int) -> None:
         """Record any gain of one instance, as made by this sweep."""
-        if (level := self.incumbents[instance].best.level) < self._noted[instance]:
+        level = self.incumbents[instance].best.level
+        if level < np.inf and not is_as_low(self._noted[instance], level):
             self._noted[instance] = level
             self.best_sweep[instance] = max(self.best_sweep[instance], sweep)
             if self.improvements and self.improvements[-1].sweep == self.position:

@@ -27,20 +27,20 @@ class Softened:
         strength = graph.sum_at_sites(abs(problem.couplings))
         worth = 2 * np.maximum(strength - abs(problem.fields), 0)
         worth[worth <= _LEAST_WORTH * strength] = np.inf
-        signs = self._clear[first] * self._clear[second]
-        excess = np.maximum(
-            -signs * problem.couplings - np.minimum(worth[first], worth[second]) / 4, 0
-        )
+        signs, least = self._clear[first] * self._clear[second], np.minimum(*worth[problem.edges.T])
+        excess = np.maximum(-signs * problem.couplings - least / 4, 0)
         pairs = problem.edges[excess > 0]
-        self._pairs = np.where(
-            np.c_[worth[pairs[:, 0]] <= worth[pairs[:, 1]]], pairs, pairs[:, ::-1]
-        )
+        self._pairs = np.where(np.c_[np.less_equal(*worth[pairs.T])], pairs, pairs[:, ::-1])
         self.pays = len(pairs) > _WORTHWHILE * len(excess)
-        terms = summed_terms(
-            range(problem.sites), first, second, problem.couplings + signs * excess
+        # Built anew from the worths, exchanges tie without the rounding of the old penalties.
+        couplings = np.where(excess > 0, -signs * least / 4, problem.couplings)
+        sizes = np.where(
+            worth < np.inf,
+            graph.sum_at_sites(abs(couplings)) - worth / 2,
+            abs(problem.fields) - graph.sum_at_sites(excess),
         )
-        fields = problem.fields - self._clear * graph.sum_at_sites(excess)
-        self.problem = assemble("ising", terms, fields, problem.offset - excess.sum())
+        terms = summed_terms(range(problem.sites), first, second, couplings)
+        self.problem = assemble("ising", terms, self._clear * sizes, problem.offset - excess.sum())
 
     def expand(self, states: np.ndarray) -> np.ndarray:
         """Clear the lesser site of each pair that is set. The energy does not rise."""

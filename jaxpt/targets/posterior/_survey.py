@@ -13,6 +13,7 @@ from jaxpt.targets.posterior._flat import Flat
 
 _DRAWS, _MOST_DRAWS, _BATCH = 4096, 2**17, 256
 _FEWEST_ALLOWED = 16
+_MOST_ON_AN_EDGE = 0.01  # of the draws. The log evidence is off by about their share.
 _MOST_TESTED = 64  # coordinates
 # A sum of symmetric terms exceeds this many of its root sums of squares once in 10⁷ times at most.
 _ALARM = 5.8
@@ -61,6 +62,20 @@ def spread_of(draws: np.ndarray) -> np.ndarray:
     """Return about a standard deviation, which heavy tails do not inflate, and never 0."""
     low, high = np.quantile(draws, [0.16, 0.84], axis=0)
     return np.where((high > low) & np.isfinite(high - low), (high - low) / 2, 1)
+
+
+def edge_doubts(flat: Flat, draws: np.ndarray) -> list[str]:
+    """Draws that were rounded to the end of their range pile up there, where no density does."""
+    real = draws[:, : flat.continuous]
+    at_ends = [real == end for end in (real.min(0), real.max(0))]
+    is_piled = np.any([x & (x.sum(0) > 1) for x in at_ends], axis=0)
+    if flat.move or (share := is_piled.any(1).mean()) <= _MOST_ON_AN_EDGE:
+        return []
+    return [
+        f"{share:.0%} of the prior lies nearer to an edge of "
+        f"{flat.labels[is_piled.sum(0).argmax()]} than floating point can tell; give it a prior "
+        "that is less extreme, or state it on a log scale"
+    ]
 
 
 def require_supported(flat: Flat, draws: np.ndarray, log_prior: np.ndarray) -> None:

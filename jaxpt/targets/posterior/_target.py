@@ -50,6 +50,8 @@ class PosteriorTarget(Target):
         super().__init__(layout, Terms(flat, self._data, bounds, spread, None))  # type: ignore[arg-type]
         self.sites, self.rounding = flat.size, flat.rounding
         self.move = "own" if flat.move else "hmc" if flat.uses_gradient else "random_walk"
+        self.doubts = _survey.edge_doubts(flat, draws)
+        self.parameters(self._draws[None, :1])  # a bad name must not wait for the end
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(f"{self._flat.labels} {self.layout} {self.move}".encode())
@@ -128,10 +130,12 @@ class PosteriorTarget(Target):
         reported = _survey.each(self._flat.report, values, jax.device_put(self._data))
         variables: Variables = {}
         for path, leaf in jax.tree.leaves_with_path(reported):
-            if (name := _flat.name_of(path)) in (*variables, "chain", "draw"):
+            given = _flat.name_of(path)
+            # In a tree of datasets, a slash separates groups.
+            if (name := given.replace("/", ".")) in (*variables, "chain", "draw"):
                 raise ValueError(f"the name {name!r} is taken; give that parameter another")
-            plates, axes = self._dims.get(name, {}), leaf.ndim - 1
-            dims = (plates.get(i - axes, f"{name}_dim_{i}") for i in range(axes))
+            plates, axes = self._dims.get(given, {}), leaf.ndim - 1
+            dims = (plates.get(i - axes, f"{name}_dim_{i}").replace("/", ".") for i in range(axes))
             shape = *positions.shape[:2], *leaf.shape[1:]
             variables[name] = ("chain", "draw", *dims), leaf.reshape(shape)
         return variables

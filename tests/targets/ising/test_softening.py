@@ -49,3 +49,10 @@ def test_solve_returns_a_largest_independent_set(key, penalty):
     largest, chosen = nx.max_weight_clique(nx.complement(graph), None)[1], best.run_best_state > 0
     assert best.best_objective == best.trace_objective[-1] == -largest
     assert not (chosen.values @ clashes * chosen.values).any()
+
+
+def test_a_tie_between_exchanges_is_no_improvement(key):
+    values = np.random.default_rng(0).uniform(1, 2, 48)
+    clashes = np.triu(nx.to_numpy_array(nx.random_regular_graph(7, 48, seed=1)))
+    best = jaxpt.solve(key, jaxpt.qubo(100 * clashes - np.diag(values)))
+    assert (np.diff(best.trace_objective) < -1e-6).all() and best.stop_reason == "agreement"
