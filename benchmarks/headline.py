@@ -116,7 +116,7 @@ def draw(ladders, single, best):
     right.axvline(5, color="black", linestyle=":", label="the paper")
     right.invert_yaxis()
     right.set_xlabel("gain over the geometric ladder")
-    right.legend(loc="upper right", framealpha=1)
+    right.legend(loc="upper left", bbox_to_anchor=(0.27, 1), frameon=False, fontsize="small")
     plt.savefig(RESULTS / "headline.png", dpi=90)
 
 
