@@ -56,8 +56,6 @@ PROBLEMS = {
     "independent set": generated(families.independent_set, 1500),
     "disks": generated(families.disks, 1500),
     "clique": generated(lambda rng, n: 2 * np.triu(rng.random((n, n)) < 0.08, 1) - np.eye(n), 1200),
-    "dense": generated(families.dense, 2500),
-    "SK": lambda seed: jaxpt.problems.sk(jax.random.key(seed), 1200, "gaussian"),
     "integers": generated(least_squares_in_binary, 240),
 }
 
@@ -86,10 +84,6 @@ RULES = {
         ["2D 900", "3D 1000", "ring"],
     ),
     "cluster moves": ([(_target.Ising, "suits_clusters", no)], ["2D 900", "2D 1936", "degree 4"]),
-    "rejection_free": (
-        [(_target.Ising, "search_rules", lambda self, *_: self.rules)],
-        ["dense", "SK", "clique"],
-    ),
 }
 
 

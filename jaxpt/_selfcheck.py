@@ -22,8 +22,6 @@ from jaxpt.runs import KernelType, Loop, Simulation, make_job
 from jaxpt.targets import searchable
 
 _CHAINS, _RUNGS, _BURN_IN, _SWEEPS = 32, 8, 200, 1500
-# A kernel that only searches may round the couplings. It must come this near the ground state.
-_SEARCH_SWEEPS, _SEARCH_COOLING, _SEARCH_GAP = 100, 5, 0.005
 _SYSTEMS_A_KERNEL = 2
 _FALSE_ALARM = 1e-6  # for each system
 # Runs that differ by more have not mixed, and must not pass on a wide error bar. It is a share
@@ -111,38 +109,31 @@ def _trials(kernel: KernelType, systems: list[System], cluster_every: int | None
         runs = _CHAINS // (system.problem.instances or 1)
         if runs % 2 and cluster_every:
             continue
-        options = Options(runs, _BURN_IN * kernel.is_exact, cluster_every=cluster_every)
-        ladder = system.ladder if kernel.is_exact else system.ladder / _SEARCH_COOLING
+        options, ladder = Options(runs, _BURN_IN, cluster_every=cluster_every), system.ladder
         target = searchable(system.problem).for_sampling(ladder)
         if kernel.accepts(make_job(target, options, _RUNGS)):
             yield system, Simulation(seed_key(0), target, ladder, options, kernel=kernel)
 
 
-def _all_trials() -> Iterator[tuple[str, Trials, bool]]:
-    """Yield a label for each kernel, its trials, and whether it is exact."""
+def _all_trials() -> Iterator[tuple[str, Trials]]:
+    """Yield a label for each kernel, and its trials."""
     for systems in (_systems(), _constrained_systems()):
-        rules = searchable(systems[0].problem).search_rules(flip_rate=0.0, is_short=False)
+        rules = searchable(systems[0].problem).rules
         for kernel in dict.fromkeys(rule.kernel for rule in rules):
             label = f"{kernel.name} ({kernel.__name__})"
-            yield label, _trials(kernel, systems, None), kernel.is_exact
+            yield label, _trials(kernel, systems, None)
             if kernel.takes_cluster_moves:
-                yield f"{label} + clusters", _trials(kernel, systems, _CLUSTER_EVERY), True
+                yield f"{label} + clusters", _trials(kernel, systems, _CLUSTER_EVERY)
 
 
-def _judge(system: System, trial: Simulation, is_exact: bool) -> tuple[bool, str]:
+def _judge(system: System, trial: Simulation) -> tuple[bool, str]:
     """Run a trial. Return whether it passed, and what was found."""
-    sweeps = _BURN_IN + _SWEEPS if is_exact else _SEARCH_SWEEPS
+    sweeps = _BURN_IN + _SWEEPS
     with Loop(sweeps, progress=False) as loop:
         loop.run(trial, sweeps)
     if loop.interrupted:
         raise KeyboardInterrupt
     statistics = trial.statistics()
-    if not is_exact:
-        lowest = trial.target.objectives(trial.best().state).min()
-        gap = abs(lowest / system.levels.min(1).sum() - 1)
-        speed = statistics.flips.sum() / trial.seconds / 1e6
-        return gap < _SEARCH_GAP, f"{speed:8,.0f} M made/s   {gap:.2%} above the ground state"
-
     mean, spread = system.exact()
     # Runs that exchange clusters are independent only in pairs.
     pairs = trial.to_energy(statistics.mean).reshape(-1, 2, _RUNGS).mean(1)
@@ -153,10 +144,10 @@ def _judge(system: System, trial: Simulation, is_exact: bool) -> tuple[bool, str
     return worst < limit, f"{speed:8,.0f} M flips/s  {worst:.1f} standard errors, of {limit:.1f}"
 
 
-def _check(trials: Trials, is_exact: bool) -> Iterator[tuple[bool, str]]:
+def _check(trials: Trials) -> Iterator[tuple[bool, str]]:
     try:
         for system, trial in itertools.islice(trials, _SYSTEMS_A_KERNEL):
-            passed, found = _judge(system, trial, is_exact)
+            passed, found = _judge(system, trial)
             yield passed, f"{system.name:30}{found}"
     except Exception as error:  # the other kernels are still worth hearing about
         yield False, f"{type(error).__name__}: {error}"
@@ -174,8 +165,8 @@ def main() -> int:
     with warnings.catch_warnings():
         # A run would do these sweeps again in a safer way, and so hide the fault.
         warnings.filterwarnings("error", ".*kernel gave energies")
-        for label, trials, is_exact in _all_trials():
-            for passed, found in _check(trials, is_exact):
+        for label, trials in _all_trials():
+            for passed, found in _check(trials):
                 verdicts.append(passed)
                 print(f"{'ok' if passed else 'FAILED':7}{label:31}{found}", flush=True)
     print(f"{sum(verdicts)} of {len(verdicts)} checks passed")

@@ -23,11 +23,11 @@ class Broken(Sparse):
 
 def test_a_wrong_kernel_fails_and_a_right_one_passes(monkeypatch, capsys):
     monkeypatch.setattr(_selfcheck, "_SYSTEMS_A_KERNEL", 1)
-    monkeypatch.setattr(Ising, "search_rules", lambda *_, **__: [Rule(Sparse)])
+    monkeypatch.setattr(Ising, "rules", [Rule(Sparse)])
     assert _selfcheck.main() == 0
     assert "3 of 3 checks passed" in capsys.readouterr().out
     trials = [
-        (k.name, _selfcheck._trials(k, _selfcheck._systems(), None), True)
+        (k.name, _selfcheck._trials(k, _selfcheck._systems(), None))
         for k in (Broken, TooCold, Sparse)
     ]
     monkeypatch.setattr(_selfcheck, "_all_trials", lambda: trials)
@@ -40,7 +40,7 @@ def test_a_wrong_kernel_fails_and_a_right_one_passes(monkeypatch, capsys):
 
 def test_every_kernel_is_tried_on_some_device(monkeypatch):
     def untried():
-        return {label for label, trials, _ in _selfcheck._all_trials() if not any(trials)}
+        return {label for label, trials in _selfcheck._all_trials() if not any(trials)}
 
     on_a_cpu = untried()
     assert "sparse (WideSparse) + clusters" in on_a_cpu

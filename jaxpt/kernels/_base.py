@@ -76,7 +76,6 @@ class Kernel(abc.ABC):
     """
 
     name: ClassVar[str]
-    is_exact: ClassVar[bool] = True  # else it may only search
     takes_cluster_moves: ClassVar[bool] = False  # it keeps an int8 for each slot and lane
     needs: ClassVar[str] = "a run without cluster moves"  # what `accepts` asks for, in words
     # If a ladder may be split among workers: the fewest rungs for which a part saves time.

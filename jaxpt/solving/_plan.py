@@ -1,6 +1,5 @@
 """Step 2: the settings that a search must fix before it has measured anything."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +19,6 @@ _CLUSTER_EVERY = 8
 # Some kernels take many runs for the price of a few, but on larger graphs sweeps are too scarce.
 _MANY_RUNS, _MANY_RUNS_UP_TO_SITES = 64, 2**14
 _GUESS_SHARE = 0.85
-# A new kernel has to be compiled, which only a search of so many attempted flips repays.
-# One that began with code for any size has compiled nothing of its own, and waits longer.
-_FLIPS_BEFORE_A_CHANGE, _FLIPS_OF_A_SHORT_SEARCH = 3e7, 1.5e8
 
 
 class Phase(NamedTuple):
@@ -33,7 +29,9 @@ class Phase(NamedTuple):
     is_measured: bool
     schedule: str
     share: float  # of the limits, that may be spent by its end. A proof needs none.
-    flips_before_a_change: float  # of the kernel, for one that suits the accepted share
+    is_short: (
+        bool  # it may be over before a kernel has compiled, so it starts with one for any size
+    )
 
     def __repr__(self) -> str:
         every = self.options.cluster_every
@@ -52,26 +50,23 @@ def plan(reduction: Reduction, request: Request) -> list[Phase]:
     if ladder is None:
         ladder = geometric(1, 2, request.rungs or RUNGS)
         ladder = np.tile(ladder, (left.instances, 1)) if left.instances else ladder
-    rate = left.assumed_flip_rate if request.is_steered else None
-    options = _options(guess or left, request, ladder.shape[-1], rate)
-    # A search without a goal or a count of sweeps may be over before a kernel has compiled.
-    is_open = request.is_steered and request.sweeps is None
-    is_short = is_open and request.goal is None and left.sites <= _SMALL_SITES
-    flips = _FLIPS_OF_A_SHORT_SEARCH if is_short else _FLIPS_BEFORE_A_CHANGE
-    # A limit in sweeps would mean far more work under another kernel.
-    flips = flips if is_open and rate is None else math.inf
+    options = _options(guess or left, request, ladder.shape[-1])
+    is_open = request.is_steered and request.sweeps is None and request.goal is None
+    is_short = is_open and left.sites <= _SMALL_SITES
 
     def phase(target: Searchable, share: float) -> Phase:
-        kernel = kernel_for(target, target.search_rules(rate, is_short), options, ladder)
+        kernel = kernel_for(target, target.search_rules(is_short), options, ladder)
         is_measured = request.ladder is None
-        return Phase(target, options, kernel, ladder, is_measured, request.schedule, share, flips)
+        return Phase(
+            target, options, kernel, ladder, is_measured, request.schedule, share, is_short
+        )
 
     if reduction.lowest is not None and request.sweeps is None and request.ladder is None:
         return [phase(left, 0)]
     return [phase(left, 1)] if guess is None else [phase(guess, _GUESS_SHARE), phase(left, 1)]
 
 
-def _options(target: Searchable, request: Request, rungs: int, flip_rate: float | None) -> Options:
+def _options(target: Searchable, request: Request, rungs: int) -> Options:
     runs, every = request.runs, request.cluster_every
     if every == "auto":
         every = _CLUSTER_EVERY if (runs or 2) % 2 == 0 and target.suits_clusters() else None
@@ -81,7 +76,7 @@ def _options(target: Searchable, request: Request, rungs: int, flip_rate: float 
     target.check(options)
     if runs is None:
         # The fewest that use the hardware well, since long runs beat many.
-        rules = target.search_rules(flip_rate, False)
+        rules = target.search_rules(is_short=False)
         options.runs = runs_to_fill(target, rules, options, rungs, request.is_repeatable)
         if request.ends_on_agreement:
             options.runs = max(options.runs, AGREEING_RUNS if target.sites <= _SMALL_SITES else 2)

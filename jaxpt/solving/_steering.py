@@ -20,6 +20,7 @@ Spacing = Callable[[float, float, int], np.ndarray]
 
 _FIRST_EPOCH, _FIRST_COOLING, _GROWTH = 128, 512, 4
 _LONGEST_PROBE = 256
+_FLIPS_OF_A_SHORT_SEARCH = 1.5e8
 _TUNING_SHARE = 0.3
 # Tempering gets up to this many sweeps to show a round trip, but fewer if it seldom swaps.
 _LONGEST_TRIAL, _SELDOM = 8192, 0.2
@@ -67,16 +68,14 @@ def steer(search: Search, band: Band) -> None:
 
 
 def _temper(search: Search, band: Band) -> None:
-    length, first = _FIRST_EPOCH, search.simulation
+    length = _FIRST_EPOCH
     search.advance(length)
     while not search.is_over:
         cools = _is_stuck(search, length) or _merging_leads(search)
         length *= _GROWTH
-        if search.simulation is first:
-            _choose_kernel(search)
-        # The band stays as the first kernel showed it, since a sweep of another means more.
-        if search.simulation is first:
-            _measure_again(search, band, min(length // 16, _LONGEST_PROBE))
+        if search.phase.is_short:
+            _leave_the_shared_kernel(search)
+        _measure_again(search, band, min(length // 16, _LONGEST_PROBE))
         spread(search.simulation, band)
         if cools:
             _cool_repeatedly(search, band)
@@ -120,16 +119,13 @@ def _measure_again(search: Search, band: Band, sweeps: int) -> None:
     simulation.place(states)
 
 
-def _choose_kernel(search: Search) -> None:
-    """Go on with another kernel, if so few flips are accepted that it is cheaper."""
-    old, phase = search.simulation, search.phase
-    statistics, sites = old.statistics(), old.target.sites
-    if search.position * statistics.flips.size * sites < phase.flips_before_a_change:
+def _leave_the_shared_kernel(search: Search) -> None:
+    """Once a search has proved not to be short, it repays compiling a kernel of its own."""
+    old = search.simulation
+    if search.position * math.prod(old.shape) * old.target.sites < _FLIPS_OF_A_SHORT_SEARCH:
         return
-    # Low states are found on the colder rungs, so the middle one of those speaks.
-    rate = float(np.quantile(statistics.flips / statistics.sweeps, 0.25)) / sites
-    kernel = kernel_for(old.target, phase.target.search_rules(rate, False), old.options, old.ladder)
-    if kernel.name != old.kernel.name:
+    rules = search.phase.target.search_rules(is_short=False)
+    if (kernel := kernel_for(old.target, rules, old.options, old.ladder)).name != old.kernel.name:
         key, start = derive(old.key, "kernel", search.position), old.states()
         search.findings.follow(
             Simulation(key, old.target, old.ladder, old.options, initial_state=start, kernel=kernel)

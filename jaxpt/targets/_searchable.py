@@ -59,8 +59,6 @@ class Searchable(Target):
     has_constraints = False
     descends = False  # whether its landscapes do; else cold sweeps have to settle the states
     adapts = False  # whether `adapted` has anything to do
-    # Given where even measuring the share of accepted flips would take too long.
-    assumed_flip_rate: float | None = None
 
     def lowest_states(self, count: int) -> PerInstance | None:
         """Return up to `count` states (instance, rank, site) that are proved to be the lowest."""
@@ -80,8 +78,8 @@ class Searchable(Target):
     def suits_clusters(self) -> bool:
         return False
 
-    def search_rules(self, flip_rate: float | None, is_short: bool) -> Sequence[Rule]:
-        """Return rules for a search, which need not be exact, and may end before it compiles."""
+    def search_rules(self, is_short: bool) -> Sequence[Rule]:
+        """Return the rules for a search. A short one may end before its own kernel compiles."""
         return self.rules
 
     def landscape(self, instance: int) -> Landscape:

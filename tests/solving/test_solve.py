@@ -146,32 +146,16 @@ def test_keep_returns_the_lowest_distinct_states(key, without_proofs):
         np.testing.assert_allclose(values[:6], np.sort(energies(one.matrix(), np.zeros(14)))[:6])
 
 
-@pytest.mark.parametrize("is_whole", [True, False])
-def test_the_rejection_free_kernel_finds_a_planted_state(key, monkeypatch, is_whole):
-    monkeypatch.setattr("jaxpt.targets.ising._target._MANY_PAIRS", 0)
-    monkeypatch.setattr("jaxpt.targets.ising._target._USUAL_FLIP_RATE", 1e-4)
-    rng = np.random.default_rng(0)
-    planted, sizes = rng.choice([-1, 1], 150), np.triu(rng.integers(0, 9, (150, 150)), 1)
-    J = (sizes if is_whole else np.sqrt(sizes)) * np.outer(planted, planted)
-    problem = jaxpt.ising(J, 0.37 * planted)
-    best = jaxpt.solve(key, problem, sweeps=300)
-    assert best.attrs["kernel_used"] == "rejection_free"
-    assert best.mean_energy.min() == pytest.approx(problem.energy(planted), rel=1e-3)
-    np.testing.assert_array_equal(best.best_state, planted)
-    with pytest.raises(ValueError, match="kernel must be one of"):
-        jaxpt.sample(key, problem, [1, 2], kernel="rejection_free")
-
-
-def test_a_search_changes_its_kernel_when_few_flips_are_accepted(key, monkeypatch):
-    edges = np.triu(np.random.default_rng(0).random((128, 128)) < 0.5, 1)
+def test_a_search_changes_its_kernel_once_it_proves_long(key, monkeypatch):
+    edges = np.triu(np.random.default_rng(0).random((70, 70)) < 0.2, 1)
     largest = nx.max_weight_clique(nx.complement(nx.Graph(edges)), None)[1]
-    monkeypatch.setattr("jaxpt.solving._plan._FLIPS_OF_A_SHORT_SEARCH", 0)
+    monkeypatch.setattr("jaxpt.solving._steering._FLIPS_OF_A_SHORT_SEARCH", 0)
     monkeypatch.setattr("jaxpt.solving._stopping.Agreement.__call__", lambda _, s: s.position > 300)
     monkeypatch.setattr("jaxpt.solving._solve._DEFAULT_SECONDS", 1e3)
-    best = jaxpt.solve(key, jaxpt.qubo(2 * edges - np.eye(128)))
-    assert (best.attrs["kernel_used"], best.best_objective) == ("rejection_free", -largest)
+    best = jaxpt.solve(key, jaxpt.qubo(2 * edges - np.eye(70)))
+    assert (best.attrs["kernel_used"], best.best_objective) == ("sparse", -largest)
     assert best.attrs["sweeps"] > 300
-    assert -largest - 0.01 < best.mean_energy.min() < 1 - largest
+    assert -largest - 0.01 < best.mean_energy.min() < 2 - largest
 
 
 def test_cooling_and_merging_reach_a_planted_state_whatever_the_cores(key, monkeypatch):

@@ -7,6 +7,7 @@ from exact import assert_within_error, boltzmann, energies, small_systems
 
 import jaxpt
 from jaxpt import tempering
+from jaxpt.engine._compile import _compile
 from jaxpt.kernels._backend import ACCELERATOR
 
 LADDER = np.array([1.0, 2.0, 4.0])
@@ -40,7 +41,10 @@ def test_jit_vmap_and_scan_give_exact_energies_and_trace_once(key, name):
     assert len(traces) == 1
 
 
-def test_new_values_of_the_same_shape_compile_nothing(key, caplog):
+def test_new_values_of_the_same_shape_compile_nothing(key, caplog, monkeypatch):
+    monkeypatch.setenv("JAXPT_CACHE", "off")
+    _compile.cache_clear()  # another test may have shared the program
+
     def run(seed, hottest, sweeps):
         problem = jaxpt.problems.sk(jax.random.key(seed), 20, "gaussian")
         return jaxpt.sample(key, problem, [1.0, hottest], sweeps, burn_in=seed, swap_every=seed)

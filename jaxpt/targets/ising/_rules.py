@@ -12,7 +12,6 @@ from jaxpt.targets.ising._couplings import Couplings
 from jaxpt.targets.ising._dense import Dense
 from jaxpt.targets.ising._packed import Packed
 from jaxpt.targets.ising._popcount import SHARING_SITES, Popcount
-from jaxpt.targets.ising._rejection_free import RejectionFree
 from jaxpt.targets.ising._sparse import Sparse
 from jaxpt.targets.ising._tabulated import AnySize, Tabulated
 from jaxpt.targets.ising._wide_dense import WideDense
@@ -67,6 +66,10 @@ def _repays_tables(job: Job[Couplings]) -> bool:
     return job.sites > 64
 
 
+def _tables_beat_sparse(job: Job[Couplings]) -> bool:
+    return _repays_tables(job) and 0.35 + 40 / job.sites < _sparse_time(job)
+
+
 # Kernels of one name differ only by rounding. No rule may ask for the number of workers.
 RULES = [
     Rule(Packed, lambda job: Packed.fill(job) >= 5 / 8),
@@ -79,25 +82,6 @@ RULES = [
     Rule(Dense),
     Rule(WideDense),
 ]
+# A search need not visit the sites in any one order, so it takes the tables wherever they pay.
+SEARCH_RULES = [*RULES[:3], Rule(Tabulated, _tables_beat_sparse), *RULES[3:]]
 SMALL_SEARCH_RULES = [Rule(AnySize), *RULES]
-
-
-def search_rules(flip_rate: float) -> list[Rule]:
-    """For a search that accepts this share of its flips. It need not be exact, or keep its path."""
-
-    def tabulated_time(job: Job[Couplings]) -> float:
-        return 0.35 + 40 / job.sites if _repays_tables(job) else 1
-
-    def rejects_nearly_all(job: Job[Couplings]) -> bool:
-        popcount_time = _POPCOUNT_SITES / job.sites if Popcount.accepts(job) else 1
-        time = flip_rate * (8 + 2000 / job.sites)
-        return time < min(_sparse_time(job), popcount_time, tabulated_time(job))
-
-    return [
-        Rule(RejectionFree, rejects_nearly_all),
-        *RULES[:3],
-        Rule(
-            Tabulated, lambda job: _repays_tables(job) and tabulated_time(job) < _sparse_time(job)
-        ),
-        *RULES[3:],
-    ]

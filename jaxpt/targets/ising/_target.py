@@ -23,7 +23,6 @@ _WORTH_REMOVING = 0.05
 # Cluster moves pay where the clusters do not percolate: up to about four neighbours a site.
 # Searches of larger graphs have not been shown to gain.
 _CLUSTERS_UP_TO, _CLUSTER_SITES = 4.5, range(32, 2001)
-_MANY_PAIRS, _USUAL_FLIP_RATE = 2**19, 0.05
 
 
 class Ising(Quadratic):
@@ -35,7 +34,6 @@ class Ising(Quadratic):
         terms, unit, is_whole = scaled(batch)
         super().__init__(problem, batch, terms)
         self.unit, self.offset, self.is_whole = unit, batch.offset, is_whole
-        self.assumed_flip_rate = _USUAL_FLIP_RATE if len(batch.edges) > _MANY_PAIRS else None
 
     def moves(self, options: Options) -> tuple[Move, ...]:
         if options.cluster is None:
@@ -99,10 +97,8 @@ class Ising(Quadratic):
         is_sparse = 0 < degrees.sum() <= _CLUSTERS_UP_TO * np.count_nonzero(degrees)
         return self.sites in _CLUSTER_SITES and bool(is_sparse)
 
-    def search_rules(self, flip_rate: float | None, is_short: bool) -> Sequence[Rule]:
-        if is_short:
-            return _rules.SMALL_SEARCH_RULES
-        return self.rules if flip_rate is None else _rules.search_rules(flip_rate)
+    def search_rules(self, is_short: bool) -> Sequence[Rule]:
+        return _rules.SMALL_SEARCH_RULES if is_short else _rules.SEARCH_RULES
 
     def landscape(self, instance: int) -> Landscape:
         return SpinLandscape(self.batch[instance], self.unit[instance])
