@@ -193,7 +193,9 @@ def sat(options):
 def growth(options):
     """Fit log10 of the median TTS against the spins of the quadratic form, two for a variable."""
     study, rows = jaxpt.load(RESULTS / "study_xorsat.nc").squeeze("schedule"), []
-    study = study.isel(case=np.flatnonzero(study.sites >= options.smallest))
+    study = study.isel(
+        case=np.flatnonzero((study.sites >= options.smallest) & ~study.is_lower_bound)
+    )
     for unit in ("sweeps", "flips"):
         score = jaxpt.tts(study, run_length="best", unit=unit)
         weights = (np.log(10) * score.tts / score.tts_error).values
