@@ -80,6 +80,7 @@ def print_gains(ladders, best):
     print(markdown(pd.DataFrame(rows).fillna("")))
     print("auto over the longest:", gain(*(times_of(ladders[LONGER[x]]) for x in ("25x", "auto"))))
     own, pooled = times_of(ladders[LONGER["5x"]]), times_of(ladders["feedback, pooled on others"])
+    print("5x over the longest:", gain(times_of(ladders[LONGER["25x"]]), own))
     print("pooled over each instance's own:", gain(own, pooled))
 
 
