@@ -266,13 +266,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("command", choices=["coverage", "calibration", "peers"])
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, help="by default 20, or 100 for the calibration")
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--cap", type=float, default=20, help="seconds for each sampler and case")
     given = parser.parse_args()
     if given.command == "coverage":
-        coverage(given.cases or CASES, range(given.first_seed, given.first_seed + given.seeds))
+        coverage(given.cases or CASES, given.first_seed + np.arange(given.seeds or 20))
     elif given.command == "calibration":
-        calibration(given.seeds)
+        calibration(given.seeds or 100)
     else:
         peers(given.cases or COMPARED, given.cap)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from exact import all_states
 from formulas import broken, planted_clauses, random_clauses, random_terms, value
-from pysat.examples.rc2 import RC2
+from pysat.examples.rc2 import RC2Stratified
 from pysat.formula import WCNF
 
 import jaxpt
@@ -43,7 +43,7 @@ def optimum(clauses, weights, hard):
     formula = WCNF()
     formula.extend(hard)
     formula.extend(clauses, weights)
-    with RC2(formula) as solver:
+    with RC2Stratified(formula, blo="full", minz=True) as solver:
         return None if solver.compute() is None else solver.cost
 
 
