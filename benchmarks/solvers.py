@@ -50,7 +50,10 @@ class Solver:
         first = timed(self.run, 1)[0]
         self.baseline = min(timed(self.run, 1) for _ in range(2))
         self.sweeps = 3
-        while (extra := timed(self.run, self.sweeps)[0] - self.baseline[0]) < self.seconds / 4:
+        # Each length is tried twice, since one stall would leave the runs too short.
+        while (
+            extra := min(timed(self.run, self.sweeps)[0] for _ in range(2)) - self.baseline[0]
+        ) < self.seconds / 4:
             self.sweeps *= 3
         self.sweeps = max(3, int(self.sweeps * self.seconds / extra))
         return first

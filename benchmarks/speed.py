@@ -1,7 +1,7 @@
 """Attempted flips a second, beside the peers that are installed: python benchmarks/speed.py
 
 Every solver has processes of its own, and they take turns, so that drifts in the machine's
-speed touch all alike. Give parts of the workloads' names to run only those.
+speed touch all alike. Give parts of the workloads' names to measure only those again.
 """
 
 import contextlib
@@ -123,12 +123,14 @@ def report(table, heading):
 def main():
     os.environ["JAXPT_CACHE"] = "off"  # so that the first result includes compiling
     heading = machine()
-    rows = []
+    rows = pd.read_csv(RESULTS / "speed.csv").to_dict("records") if sys.argv[1:] else []
     for name, work in workloads():
         if all(part not in name for part in sys.argv[1:] or [""]):
             continue
         found = compare(contestants(work))
-        rows += [{"workload": name, **row, "machine": heading} for row in found]
+        new = [{"workload": name, **row, "machine": heading} for row in found]
+        places = [i for i, row in enumerate(rows) if row["workload"] == name] or [len(rows)]
+        rows[places[0] : places[-1] + 1] = new
         print(name, {row["solver"]: f"{row['ns']:.2f}" for row in found}, flush=True)
         table = save_rows("speed", rows)
     report(table, heading)
