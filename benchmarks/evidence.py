@@ -165,6 +165,13 @@ def with_reddemcee(case, cap, hints):
         vectorize=True,
         adapt_mode="NONE",
     )
+
+    def log_densities(pairs):
+        x, powers = map(np.array, zip(*pairs, strict=True))
+        prior, likelihood = case.log_prior(np, x), case.log_likelihood(np, x)
+        return list(zip(prior + powers * likelihood, likelihood, strict=True))
+
+    sampler.log_prob_fn = log_densities  # its own wrapper takes one walker at a time
     state = from_cube(case, np.random.default_rng(0).random((len(beta), walkers, case.size)))
     began, value, error = time.perf_counter(), np.nan, np.nan
     while time.perf_counter() - began < cap:
