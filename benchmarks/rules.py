@@ -16,7 +16,7 @@ import pandas as pd
 from common import RESULTS, machine, markdown, save_rows
 
 import jaxpt
-from jaxpt.solving import _incumbent, _steering
+from jaxpt.solving import _findings, _incumbent, _steering
 from jaxpt.targets.ising import _descent, _softening, _target
 
 SECONDS, TRIALS, FIRST_SEED = 1.5, 4, 500
@@ -73,7 +73,7 @@ RULES = {
         ["3D 2744", "degree 4", "integers", "clique"],
     ),
     "cooling": (
-        [(_steering, "_is_stuck", no), (_steering, "_merging_leads", no)],
+        [(_steering, "_is_stuck", no), (_findings.Findings, "merging_leads", no)],
         ["3D 2744", "cut", "degree 4"],
     ),
     "merging": ([(_descent.SpinLandscape, "merges", False)], ["2D 1936", "3D 2744", "degree 4"]),

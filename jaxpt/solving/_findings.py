@@ -75,6 +75,11 @@ class Findings:
         lowest = simulation.by_run(simulation.lowest_levels())
         return lowest * np.c_[simulation.target.unit / unit] + np.c_[shift / unit]
 
+    def merging_leads(self) -> bool:
+        """Whether the best state is further below every run's own than those are apart."""
+        own = self.own_levels()
+        return self.merges and np.mean(own.min(1) - self.levels > 2 * own.std(1)) >= 0.5
+
     def collect(self, every_run: bool = False) -> None:
         """Descend the runs' new best states."""
         simulation = self.simulation

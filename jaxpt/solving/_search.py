@@ -14,9 +14,9 @@ from jaxpt.solving._findings import Findings
 from jaxpt.solving._plan import Phase
 
 _SHORTEST_LEG, _LONGEST_LEG = 16, 2048
-# Replicas merge in groups of these sizes, in turn. A larger group offers more domains, but
-# leaves a wider problem, of which less can be minimised exactly.
-_GROUPS = (3, 4, 5, 6)
+# Replicas merge in groups of these sizes, in turn. The large ones offer more domains, but take
+# time from the sweeps, so they are for when merging leads.
+_GROUPS, _LARGE_GROUPS = (3, 2), (3, 4, 5, 6)
 _MERGE_EVERY = 32  # sweeps, at first
 # A guess gets this share of the limits while descent leads from its states to a lower one that
 # it rules out, and nothing more if that is still so after some sweeps.
@@ -95,7 +95,8 @@ class Search:
     def queue_for_merging(self, groups: int, rungs: int) -> None:
         """Set aside groups of replicas from the coldest `rungs`, each from other places."""
         runs = self.simulation.shape[1]
-        sizes = np.resize(np.roll(_GROUPS, -self._groups), groups)
+        turn = _LARGE_GROUPS if self.findings.merging_leads() else _GROUPS
+        sizes = np.resize(np.roll(turn, -self._groups), groups)
         ends = np.cumsum(sizes)[: max(1, int((np.cumsum(sizes) <= runs * rungs).sum()))]
         rung, run = np.divmod((self._queued + np.arange(ends[-1])) % (runs * rungs), runs)
         held = {one: self.simulation.states_on(one) for one in set(rung.tolist())}

@@ -71,7 +71,7 @@ def _temper(search: Search, band: Band) -> None:
     length = _FIRST_EPOCH
     search.advance(length)
     while not search.is_over:
-        cools = _is_stuck(search, length) or _merging_leads(search)
+        cools = _is_stuck(search, length) or search.findings.merging_leads()
         length *= _GROWTH
         if search.phase.is_short:
             _leave_the_shared_kernel(search)
@@ -100,15 +100,9 @@ def _cool_repeatedly(search: Search, band: Band) -> None:
         before = search.findings.best_sweep.copy()
         _cool(search, band, length)
         has_gained = (search.findings.best_sweep > before).any()
-        length *= (1.25 if has_gained else 2) if _merging_leads(search) else _GROWTH
+        length *= (1.25 if has_gained else 2) if search.findings.merging_leads() else _GROWTH
     if not search.is_over:
         _cool(search, band, math.inf)
-
-
-def _merging_leads(search: Search) -> bool:
-    """Whether the best state is further below every run's own than those are apart."""
-    own, best = search.findings.own_levels(), search.findings.levels
-    return search.findings.merges and np.mean(own.min(1) - best > 2 * own.std(1)) >= 0.5
 
 
 def _measure_again(search: Search, band: Band, sweeps: int) -> None:
