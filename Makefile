@@ -10,7 +10,7 @@ demo: $(VENV)/.product
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow'
 
-# Several hosts and devices, repeated kills, long tunings, and the examples in the manual.
+# Several hosts and devices, repeated kills, the longest tests, and the examples in the manual.
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m slow --dist loadfile
 

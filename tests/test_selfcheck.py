@@ -21,6 +21,7 @@ class Broken(Sparse):
         raise RuntimeError("no such instruction")
 
 
+@pytest.mark.slow
 def test_a_wrong_kernel_fails_and_a_right_one_passes(monkeypatch, capsys):
     monkeypatch.setattr(_selfcheck, "_SYSTEMS_A_KERNEL", 1)
     monkeypatch.setattr(Ising, "rules", [Rule(Sparse)])

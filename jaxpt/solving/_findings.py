@@ -77,8 +77,9 @@ class Findings:
 
     def merging_leads(self) -> bool:
         """Whether the best state is further below every run's own than those are apart."""
-        own = self.own_levels()
-        return self.merges and np.mean(own.min(1) - self.levels > 2 * own.std(1)) >= 0.5
+        if not self.merges or not np.isfinite(own := self.own_levels()).all():
+            return False
+        return np.mean(own.min(1) - self.levels > 2 * own.std(1)) >= 0.5
 
     def collect(self, every_run: bool = False) -> None:
         """Descend the runs' new best states."""

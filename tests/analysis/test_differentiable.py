@@ -37,6 +37,7 @@ def derivatives(function):
     return both
 
 
+@pytest.mark.slow
 def test_values_gradients_and_hessians_match_enumeration(key):
     def exact(point):
         couplings, fields, temperature, slope = unravel(point)

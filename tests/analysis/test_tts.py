@@ -145,6 +145,7 @@ def test_selections_can_be_analysed(run):
     assert result.mean_energy.item() == pytest.approx(run.energy.isel(rung=3).mean().item())
 
 
+@pytest.mark.slow
 def test_log_partition_and_its_gradients(key):
     def estimate(key, J, h, offset, temperature):
         return jaxpt.log_partition(

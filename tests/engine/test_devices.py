@@ -54,6 +54,7 @@ def test_two_hosts(on_one_device, tmp_path):
     [{}, pytest.param({"rungs": 49, "swap": "sequential"}, marks=pytest.mark.slow)],
     ids=["along sites", "along replicas"],
 )
+@pytest.mark.slow
 def test_a_ladder_split_among_threads_gives_the_same_run(monkeypatch, options):
     whole, calls, in_threads = one_ladder(**options), [], _engine.in_threads
     monkeypatch.setattr(_engine, "in_threads", lambda *x: calls.append(x) or in_threads(*x))
@@ -86,6 +87,7 @@ def test_a_ladder_split_among_devices_gives_the_same_run(monkeypatch, tmp_path, 
 @pytest.mark.parametrize(
     "kernel", [rule.kernel for rule in RULES if "Wide" not in rule.kernel.__name__]
 )
+@pytest.mark.slow
 def test_the_compiler_hints_change_no_number(key, kernel, monkeypatch):
     if kernel.name in ("dense", "popcount"):
         problem = jaxpt.problems.sk(key, 70)
@@ -146,6 +148,7 @@ def test_each_kernel_lowers_for_cuda_and_tpu_and_its_layout_runs(key, monkeypatc
     )
 
 
+@pytest.mark.slow
 def test_whole_couplings_give_the_same_run_in_either_layout(key, monkeypatch):
     """A hub splits its colour between bands, and the burn-in ends within a stride."""
     rng = np.random.default_rng(0)

@@ -50,6 +50,7 @@ def test_neighbouring_sites_replicas_and_sweeps_are_independent(shift):
     ("kernel", "instances", "runs", "sweeps"),
     [("sparse", None, 32, 10_000), ("packed", None, 64, 10_000), ("packed", 32, 2, 20_000)],
 )
+@pytest.mark.slow
 def test_rare_flips_have_their_odds(key, kernel, instances, runs, sweeps):
     """In a frozen pair of spins, each uphill flip is followed by one downhill."""
     odds = np.array([1e-7, 2e-7, 4e-7, 1e-6, 1e-5, 1e-4, 5e-4, 2e-3])

@@ -40,6 +40,7 @@ def test_sampling_refuses_a_row_that_whole_steps_would_loosen(key):
 
 
 @pytest.mark.parametrize("big", [1e6, 1e9])
+@pytest.mark.slow
 def test_facilities_are_placed_as_well_with_any_m(key, big):
     rng = np.random.default_rng(7)
     opening, serving = rng.integers(40, 80, 5), rng.integers(1, 30, (10, 5))

@@ -42,6 +42,7 @@ def stop_at(monkeypatch, sweep, kills):
     ],
     ids=lambda settings: "-".join(map(str, settings.values())),
 )
+@pytest.mark.slow
 def test_a_resumed_tuning_is_bit_identical(key, tmp_path, settings):
     path = tmp_path / "tuning.nc"
     whole = jaxpt.tune(key, BATCH, LADDER, **settings)

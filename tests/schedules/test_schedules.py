@@ -123,6 +123,7 @@ def test_a_constant_heat_capacity_leads_to_the_geometric_ladder(method):
     np.testing.assert_allclose(state.result, START, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_method_takes_any_optimiser_and_objective():
     def uneven(prediction):
         return jnp.diff(prediction.temperature).var()
@@ -159,6 +160,7 @@ def test_the_energy_method_evens_out_swap_rates_on_sk(key):
 
 
 @pytest.mark.filterwarnings("ignore:feedback tuning")
+@pytest.mark.slow
 def test_feedback_straightens_the_flow_of_each_wishart_instance(key):
     problem, start = (
         jaxpt.problems.wishart(key, 64, instances=2),

@@ -94,6 +94,7 @@ def test_vmap_keeps_the_stages_on_which_the_speed_rests(key):
     assert stages(jax.vmap(one_step), batch) == stages(one_step, batch[0]) > 0
 
 
+@pytest.mark.slow
 def test_known_signs_take_a_shortcut_until_the_problem_changes(key):
     J, h = small_systems()["lattice"]
     problem = jaxpt.ising(J / 2, h, 3.0)

@@ -98,6 +98,7 @@ def test_cluster_moves_keep_the_distribution(cluster, kernel):
 
 
 @pytest.mark.parametrize("kernel", ["dense", "sparse"])
+@pytest.mark.slow
 def test_the_accelerator_layout_keeps_the_distribution(monkeypatch, kernel):
     use_accelerator_layout(monkeypatch)
     check_side_by_side(["dense with fields", "ring", "complete"], 2000, kernel=kernel)

@@ -26,6 +26,7 @@ def well(unit=1.0, shift=0.0):
     ("unit", "shift", "x64"),
     [(1e-15, 3, False), (1e15, 3, False), (4e-21, 0, False), (1e25, 0, False), (1e-60, 1e9, True)],
 )
+@pytest.mark.slow
 def test_a_scaled_shifted_and_resumed_model_keeps_its_averages(key, tmp_path, unit, shift, x64):
     path, model = tmp_path / "run.nc", well(unit, shift)
     with jax.enable_x64(x64):
