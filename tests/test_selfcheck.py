@@ -1,5 +1,6 @@
 """`jaxpt check` reaches every kernel, passes a right one and fails a wrong one."""
 
+import pytest
 from layouts import use_accelerator_layout
 
 from jaxpt import _selfcheck
