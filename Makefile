@@ -24,9 +24,10 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-# Runs the notebooks. NOTEBOOK_FLAGS=--inplace stores their new outputs.
+# Runs the notebooks in turn, since two kernels may race for a port.
+# NOTEBOOK_FLAGS=--inplace stores their new outputs.
 notebooks: $(VENV)/.dev
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute $(NOTEBOOK_FLAGS)
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
 # Compiles for two GPUs, which need not be there, and holds the programs to their budgets. Linux only.
 accelerator: $(VENV)/.cuda
