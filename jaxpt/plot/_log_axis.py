@@ -21,7 +21,7 @@ _INFINITE = 1e100
 
 
 def drawable(temperatures: ArrayLike) -> np.ndarray:
-    return np.minimum(np.asarray(temperatures), _INFINITE)
+    return np.minimum(np.asarray(temperatures, float), _INFINITE)
 
 
 def fit(ax: Axes, which: Literal["x", "y"] = "x") -> None:
