@@ -1,6 +1,6 @@
 """The tables and figures of docs/reproduction.md: python benchmarks/reproduction.py
 
-They come from the two studies in results/, and from further experiments, which run only if
+They come from the studies in results/, and from further experiments, which run only if
 their files in results/ are missing.
 """
 
@@ -156,6 +156,22 @@ def describe_ladders(study):
     print(study["tuning_sweeps"].sel(schedule="feedback").median("instance").to_pandas())
 
 
+def beyond(wishart, larger):
+    """Print the band ladder's growth with N, and the static ladders on SK Gaussian."""
+    for study in (wishart, larger):
+        cases = study.isel(case=np.flatnonzero(study["problem"] == "wishart")).sel(schedule="band")
+        for case in cases["case"].values:
+            one = cases.sel(case=case)
+            times = first_hit_times(one["first_hit"], one["sweeps"])
+            print(case, "to a hit: {:.0f} ± {:.0f}".format(*geometric_mean(times.where(times > 0))))
+    glass = larger.sel(case="sk-gaussian N=576 M=60")
+    times = first_hit_times(glass["first_hit"], glass["sweeps"])
+    ratio = times.sel(schedule="geometric") / times.sel(schedule="inverse_linear")
+    print(
+        "SK Gaussian, geometric over inverse-linear: {:.2f} ± {:.2f}".format(*geometric_mean(ratio))
+    )
+
+
 def scan_over_rungs(study):
     """Score Wishart 128 in flips, and count as solved what the shortest budget of any M solves."""
     scan = study.isel(case=(study["problem"] == "wishart") & (study["sites"] == 128))
@@ -215,6 +231,11 @@ def main():
         table(part)
         gains(part)
         describe_ladders(part)
+    larger = jaxpt.load(RESULTS / "study_larger.nc")
+    table(larger)
+    beyond(parts[0], larger)
+    parts.append(larger.sel(case=["sk-bimodal N=576 M=60"]))
+    gains(parts[-1])
     study = xr.concat([part.sel(schedule=PAPERS_METHODS) for part in parts], "case", join="outer")
     scan = scan_over_rungs(study)
     table(scan.assign(tts=scan["tts"] / 1e6, tts_error=scan["tts_error"] / 1e6))
