@@ -29,9 +29,7 @@ class Phase(NamedTuple):
     is_measured: bool
     schedule: str
     share: float  # of the limits, that may be spent by its end. A proof needs none.
-    is_short: (
-        bool  # it may be over before a kernel has compiled, so it starts with one for any size
-    )
+    is_short: bool  # it may end before a kernel compiles, so it starts with a shared one
 
     def __repr__(self) -> str:
         every = self.options.cluster_every
