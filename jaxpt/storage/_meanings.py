@@ -65,6 +65,7 @@ LONG_NAMES = {
     "seconds_per_sweep": "seconds of the machine for one sweep of one run",
     "tuning_sweeps": "sweeps spent tuning one instance",
     "tuning_seconds": "seconds spent tuning one instance",
+    "tuning_is_trusted": '1 if feedback with sweeps="auto" trusted its flow, else 0',
     "run_length": "sweeps in one run",
     "tts": "time to solution",
     "tts_error": "standard deviation of the time to solution",

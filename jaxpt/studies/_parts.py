@@ -91,9 +91,9 @@ class Store:
             return load(path)
         self._folder.mkdir(exist_ok=True)
         checkpoint = path.with_suffix(".checkpoint")
-        extra: dict[str, Any] = {}
+        extra: dict[str, Any] = {"checkpoint": checkpoint if self._is_shared else None}
         if part.function is sample:
-            extra = {"target": target, "checkpoint": checkpoint if self._is_shared else None}
+            extra["target"] = target
         ladder = part.start if part.tuning is None else self.get(part.tuning)
         result = part.function(
             part.key, part.problem, ladder, progress=False, **part.keywords, **extra

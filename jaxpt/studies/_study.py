@@ -208,8 +208,11 @@ def _run_batch(
 
 
 def _reduce(run: xr.Dataset, part: Part, reference: np.ndarray, store: Store) -> xr.Dataset:
-    hits = first_hits(run, reference)
-    costs = tuning_costs(store.get(part.tuning)) if part.tuning else {}
-    hits = hits.assign({"tuning_sweeps": 0.0, "tuning_seconds": 0.0} | costs)
+    hits = first_hits(run, reference).assign(tuning_sweeps=0.0, tuning_seconds=0.0)
+    if part.tuning:
+        tuned = store.get(part.tuning)
+        hits = hits.assign(tuning_costs(tuned))
+        if "is_trusted" in tuned:  # a number, so that the other methods can hold NaN
+            hits["tuning_is_trusted"] = tuned["is_trusted"].reset_coords(drop=True).astype(float)
     ladder = run["temperature"].reset_coords(drop=True).astype(np.float32)
     return hits.assign(temperature=ladder, reference_energy=("instance", reference))

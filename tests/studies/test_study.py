@@ -12,6 +12,7 @@ from scipy import integrate, stats
 from workers import STUDY, run_worker
 
 import jaxpt
+from jaxpt.runs._simulation import Simulation
 from jaxpt.studies._config import load_config
 
 TIMINGS = ["seconds_per_sweep", "tuning_seconds"]
@@ -136,6 +137,36 @@ def test_a_killed_study_goes_on_to_the_same_counts(undisturbed, tmp_path, capsys
     assert resumed.drop_vars(TIMINGS).identical(undisturbed.drop_vars(TIMINGS))
     assert finished == {file: file.stat().st_mtime_ns for file in finished}
     assert jaxpt.load(path).identical(resumed)
+
+
+def test_an_interrupted_study_goes_on_within_its_tuning(undisturbed, tmp_path, monkeypatch):
+    advance, tuned = Simulation.advance, []
+
+    def advance_and_interrupt(self, count):
+        if not any(tmp_path.glob("*.parts/tune*.nc")) and self.options.runs == 1:
+            tuned.append(count)
+            if len(tuned) == 3:
+                signal.raise_signal(signal.SIGINT)
+        return advance(self, count)
+
+    monkeypatch.setattr(Simulation, "advance", advance_and_interrupt)
+    monkeypatch.setattr("jaxpt.runs._signals.Signals._last_interrupt", -np.inf)
+    with pytest.raises(KeyboardInterrupt):
+        jaxpt.study(STUDY, tmp_path / "study.nc", progress=False)
+    resumed = jaxpt.study(STUDY, tmp_path / "study.nc", progress=False)
+    assert sum(tuned) == undisturbed.tuning_sweeps.max()  # no sweep was done twice
+    assert resumed.drop_vars(TIMINGS).identical(undisturbed.drop_vars(TIMINGS))
+    assert not any(tmp_path.glob("*.parts/*.checkpoint"))
+
+
+@pytest.mark.parametrize(("sweeps", "is_trusted"), [(1, 0), (1000, 1)])
+def test_a_study_says_which_tunings_were_trusted(monkeypatch, sweeps, is_trusted):
+    monkeypatch.setattr(jaxpt.schedules.feedback, "SWEEPS", sweeps)
+    config = copy.deepcopy(STUDY) | {"tuning": {"feedback": {"sweeps": "auto"}}}
+    config["problems"][0] |= {"t_min": 0.3, "methods": ["geometric", "feedback"]}
+    verdicts = jaxpt.study(config, progress=False).tuning_is_trusted
+    assert (verdicts.sel(schedule="feedback") == is_trusted).all()
+    assert verdicts.sel(schedule="geometric").isnull().all()
 
 
 @pytest.mark.parametrize(
