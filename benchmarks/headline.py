@@ -1,6 +1,6 @@
 """The verdict of docs/reproduction.md, with its tables and figure: python benchmarks/headline.py
 
-It only reads what study_wishart.toml, study_headline.toml and shared_ladders.py have stored.
+It only reads what study_headline.toml and shared_ladders.py have stored.
 """
 
 import matplotlib.pyplot as plt
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from common import RESULTS, markdown
-from reproduction import first_hit_times, geometric_mean
+from reproduction import CRITICAL, first_hit_times, geometric_mean
 
 import jaxpt
 
@@ -19,27 +19,19 @@ LONGER = {
     "25x": "feedback, 25 × as long",
     "auto": 'feedback, "auto"',
 }
-KEPT = ["first_hit", "sweeps", "temperature", "tuning_sweeps"]
-
-
-def own_part(study, **labels):
-    part = study.sel(labels, drop=True)
-    instances = part["reference_energy"].notnull()
-    return (
-        part[KEPT].reset_coords(drop=True).isel(instance=instances).dropna("run", subset=["sweeps"])
-    )
+POOLED = "feedback, pooled on others"
 
 
 def load_ladders():
-    """Return {name: its runs}. All are on the first few of the same 100 instances."""
-    usual, longer = (jaxpt.load(RESULTS / f"study_{x}.nc") for x in ("wishart", "headline"))
+    """Return {name: its runs}. All are on the same instances."""
+    study = jaxpt.load(RESULTS / "study_headline.nc")
+    places = {name: ("wishart", name) for name in [*STATIC, "energy", "band", "feedback"]}
+    places |= {name: (case, "feedback") for case, name in LONGER.items()}
     ladders = {
-        name: own_part(usual, case="wishart N=128 M=30", schedule=name)
-        for name in [*STATIC, "energy", "band", "feedback"]
+        name: study.sel(case=f"{case} N=128 M=30", schedule=method).reset_coords(drop=True)
+        for name, (case, method) in places.items()
     }
-    for case, name in LONGER.items():
-        ladders[name] = own_part(longer, case=f"{case} N=128 M=30", schedule="feedback")
-    return ladders | {"feedback, pooled on others": numbered("pooled")}
+    return ladders | {POOLED: numbered("pooled")}
 
 
 def numbered(name):
@@ -62,26 +54,49 @@ def gain(slower, faster):
 
 def gain_in_median(slower, faster):
     """The paper's measure. The two errors are added as if they were independent."""
-    both = xr.align(*(x[["first_hit", "sweeps"]] for x in (slower, faster)), exclude="run")
-    a, b = (jaxpt.tts(runs, run_length=RUN_LENGTH) for runs in both)
+    a, b = (jaxpt.tts(x[["first_hit", "sweeps"]], run_length=RUN_LENGTH) for x in (slower, faster))
     ratio = float(a["tts"] / b["tts"])
     return shown(ratio, ratio * np.hypot(*(float(x["tts_error"] / x["tts"]) for x in (a, b))))
 
 
-def print_gains(ladders, best):
+def predicted_times(runs, single):
+    """Return the sweeps to a hit if each rung hit as often as it does alone."""
+    rates = single["first_hit"].count("run") / single["first_hit"].fillna(single["sweeps"]).sum(
+        "run"
+    )
+    by_rung = xr.apply_ufunc(
+        lambda rungs, rate: np.interp(rungs, single["temperature"], rate, right=0),
+        runs["temperature"],
+        rates.rename(temperature="alone"),
+        input_core_dims=[["rung"], ["alone"]],
+        output_core_dims=[["rung"]],
+        vectorize=True,
+    )
+    return 1 / by_rung.sum("rung")
+
+
+def print_gains(ladders, single, best):
     rows = []
-    for name, runs in [*ladders.items(), ("the best single temperature", None)][2:]:
+    for name, runs in [*ladders.items(), ("the best single temperature", None)]:
         ours = best if runs is None else times_of(runs)
-        row = {"ladder": name, "instances": ours.size}
-        row |= {f"over {x}": gain(times_of(ladders[x]), ours) for x in STATIC}
+        others = [x for x in STATIC if x != name]
+        row = {"ladder": name} | {f"over {x}": gain(times_of(ladders[x]), ours) for x in others}
         if runs is not None:
-            row |= {f"medians, {x}": gain_in_median(ladders[x], runs) for x in STATIC}
+            row |= {f"medians, {x}": gain_in_median(ladders[x], runs) for x in others}
+            row["over its rungs alone"] = gain(predicted_times(runs, single), ours)
         rows.append(row)
-    print(markdown(pd.DataFrame(rows).fillna("")))
-    print("auto over the longest:", gain(*(times_of(ladders[LONGER[x]]) for x in ("25x", "auto"))))
-    own, pooled = times_of(ladders[LONGER["5x"]]), times_of(ladders["feedback, pooled on others"])
-    print("5x over the longest:", gain(times_of(ladders[LONGER["25x"]]), own))
-    print("pooled over each instance's own:", gain(own, pooled))
+    columns = ["ladder", *(f"{kind} {x}" for kind in ("over", "medians,") for x in STATIC)]
+    print(markdown(pd.DataFrame(rows, columns=[*columns, "over its rungs alone"]).fillna("")))
+    own, longest, auto = (times_of(ladders[name]) for name in LONGER.values())
+    is_trusted = ladders[LONGER["auto"]]["tuning_is_trusted"] == 1
+    print("auto over the longest:", gain(longest, auto))
+    print(f"on the {is_trusted.sum().item()} that it trusted:", gain(longest[is_trusted], auto))
+    print("5x over the longest:", gain(longest, own))
+    print("pooled over each instance's own:", gain(own, times_of(ladders[POOLED])))
+    for name, runs in ladders.items():
+        rungs = runs["temperature"]
+        middle, cold = rungs.median("rung").median(), (rungs <= CRITICAL).sum("rung").mean()
+        print(f"{name}: the middle rung is at {middle:.3f}; {cold:.1f} are at or below {CRITICAL}")
 
 
 def print_costs(ladders):
@@ -94,18 +109,18 @@ def print_costs(ladders):
     print(markdown(pd.DataFrame(rows, columns=["ladder", "tuning", "to a hit", "both"])))
 
 
-def draw(ladders, single, best):
+def draw(ladders, alone, best):
     _, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
     baseline = times_of(ladders["geometric"])
-    curve, errors = geometric_mean(baseline / single)
-    left.errorbar(single["temperature"], curve, errors, marker="o", color="black")
+    curve, errors = geometric_mean(baseline / alone)
+    left.errorbar(alone["temperature"], curve, errors, marker="o", color="black")
     left.set(xscale="log", xlabel="temperature", ylabel="gain over the geometric ladder")
     left.set_title("All replicas at one temperature, and each ladder's rungs", fontsize="medium")
-    ticks = [0.115, 0.15, 0.2, 0.3, 0.5, 1.4]
+    ticks = [0.12, 0.15, 0.2, 0.3, 0.5, 1.4]
     left.set_xticks(ticks, map(str, ticks), minor=False)
     left.set_xticks([], minor=True)
     for row, (name, runs) in enumerate(ladders.items()):
-        rungs, colour = runs["temperature"].dropna("rung", how="all"), f"C{row}"
+        rungs, colour = runs["temperature"], f"C{row}"
         rungs = rungs.median("instance") if "instance" in rungs.dims else rungs
         left.plot(rungs, np.full(RUNGS, -0.3 * (row + 1)), "|", color=colour, markersize=6)
         value, error = geometric_mean(baseline / times_of(runs))
@@ -123,9 +138,10 @@ def draw(ladders, single, best):
 
 if __name__ == "__main__":
     ladders = load_ladders()
-    single = times_of(numbered("single_temperatures")) / RUNGS  # in sweeps of as many replicas
-    best = single.isel(temperature=geometric_mean(single)[0].argmin("temperature"))
+    single = numbered("single_temperatures")
+    alone = times_of(single) / RUNGS  # in sweeps of as many replicas
+    best = alone.isel(temperature=geometric_mean(alone)[0].argmin("temperature"))
     print("the best temperature:", best["temperature"].item())
-    print_gains(ladders, best)
+    print_gains(ladders, single, best)
     print_costs(ladders)
-    draw(ladders, single, best)
+    draw(ladders, alone, best)

@@ -18,8 +18,8 @@ from jaxpt.studies._parts import Part, Store
 
 GROUP = load_config(Path(__file__).with_name("study_headline.toml"))[1][0]
 STORE = Store(RESULTS / "shared_ladders.parts")
-TEMPERATURES = [0.115, 0.13, 0.145, 0.16, 0.18, 0.2, 0.23]
-REPLICAS, SWEEPS = 128, 10_000
+TEMPERATURES = [0.115, 0.13, 0.145, 0.16, 0.18, 0.2, 0.23, 0.26]
+REPLICAS, SWEEPS = 512, 10_000  # a mean of logs is biased by 1 / (2 × hits), so many are needed
 POOLED_INSTANCES, POOLED_SWEEPS = 4, 100_000
 
 
