@@ -156,20 +156,14 @@ def describe_ladders(study):
     print(study["tuning_sweeps"].sel(schedule="feedback").median("instance").to_pandas())
 
 
-def beyond(wishart, larger):
-    """Print the band ladder's growth with N, and the static ladders on SK Gaussian."""
+def growth(wishart, larger):
+    """Print the band ladder's growth with N."""
     for study in (wishart, larger):
         cases = study.isel(case=np.flatnonzero(study["problem"] == "wishart")).sel(schedule="band")
         for case in cases["case"].values:
             one = cases.sel(case=case)
             times = first_hit_times(one["first_hit"], one["sweeps"])
             print(case, "to a hit: {:.0f} ± {:.0f}".format(*geometric_mean(times.where(times > 0))))
-    glass = larger.sel(case="sk-gaussian N=576 M=60")
-    times = first_hit_times(glass["first_hit"], glass["sweeps"])
-    ratio = times.sel(schedule="geometric") / times.sel(schedule="inverse_linear")
-    print(
-        "SK Gaussian, geometric over inverse-linear: {:.2f} ± {:.2f}".format(*geometric_mean(ratio))
-    )
 
 
 def scan_over_rungs(study):
@@ -233,8 +227,8 @@ def main():
         describe_ladders(part)
     larger = jaxpt.load(RESULTS / "study_larger.nc")
     table(larger)
-    beyond(parts[0], larger)
-    parts.append(larger.sel(case=["sk-bimodal N=576 M=60"]))
+    growth(parts[0], larger)
+    parts.append(larger.isel(case=larger["problem"].str.startswith("sk")))
     gains(parts[-1])
     study = xr.concat([part.sel(schedule=PAPERS_METHODS) for part in parts], "case", join="outer")
     scan = scan_over_rungs(study)
