@@ -59,13 +59,15 @@ def gain_in_median(slower, faster):
     return shown(ratio, ratio * np.hypot(*(float(x["tts_error"] / x["tts"]) for x in (a, b))))
 
 
-def predicted_times(runs, single):
+def hit_rates(runs):
+    """Unlike `1 / times_of`, no hit counts as none, so that the rates can be summed."""
+    return runs["first_hit"].count("run") / runs["first_hit"].fillna(runs["sweeps"]).sum("run")
+
+
+def predicted_times(runs, rates):
     """Return the sweeps to a hit if each rung hit as often as it does alone."""
-    rates = single["first_hit"].count("run") / single["first_hit"].fillna(single["sweeps"]).sum(
-        "run"
-    )
     by_rung = xr.apply_ufunc(
-        lambda rungs, rate: np.interp(rungs, single["temperature"], rate, right=0),
+        lambda rungs, rate: np.interp(rungs, rates["temperature"], rate, right=0),
         runs["temperature"],
         rates.rename(temperature="alone"),
         input_core_dims=[["rung"], ["alone"]],
@@ -75,7 +77,7 @@ def predicted_times(runs, single):
     return 1 / by_rung.sum("rung")
 
 
-def print_gains(ladders, single, best):
+def print_gains(ladders, rates, best):
     rows = []
     for name, runs in [*ladders.items(), ("the best single temperature", None)]:
         ours = best if runs is None else times_of(runs)
@@ -83,11 +85,14 @@ def print_gains(ladders, single, best):
         row = {"ladder": name} | {f"over {x}": gain(times_of(ladders[x]), ours) for x in others}
         if runs is not None:
             row |= {f"medians, {x}": gain_in_median(ladders[x], runs) for x in others}
-            row["over its rungs alone"] = gain(predicted_times(runs, single), ours)
+            row["over its rungs alone"] = gain(predicted_times(runs, rates), ours)
         rows.append(row)
     columns = ["ladder", *(f"{kind} {x}" for kind in ("over", "medians,") for x in STATIC)]
     print(markdown(pd.DataFrame(rows, columns=[*columns, "over its rungs alone"]).fillna("")))
-    own, longest, auto = (times_of(ladders[name]) for name in LONGER.values())
+
+
+def print_tunings(ladders):
+    own, longest, auto = (times_of(ladders[LONGER[x]]) for x in ("5x", "25x", "auto"))
     is_trusted = ladders[LONGER["auto"]]["tuning_is_trusted"] == 1
     print("auto over the longest:", gain(longest, auto))
     print(f"on the {is_trusted.sum().item()} that it trusted:", gain(longest[is_trusted], auto))
@@ -142,6 +147,7 @@ if __name__ == "__main__":
     alone = times_of(single) / RUNGS  # in sweeps of as many replicas
     best = alone.isel(temperature=geometric_mean(alone)[0].argmin("temperature"))
     print("the best temperature:", best["temperature"].item())
-    print_gains(ladders, single, best)
+    print_gains(ladders, hit_rates(single), best)
+    print_tunings(ladders)
     print_costs(ladders)
     draw(ladders, alone, best)
